@@ -1,0 +1,69 @@
+// Package claims reads Dynamic's JWTs.
+//
+// Signatures are not checked. The client grants nothing on the strength of a
+// claim: it reads them to know when to present a token, and the server verifies it.
+package claims
+
+import (
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+// MaxSize is the length of the longest token that Parse accepts.
+const MaxSize = 16 << 10
+
+var (
+	errTooLarge  = errors.New("it is over the limit of 16 KiB")
+	errMalformed = errors.New("it is not a JWT")
+)
+
+// Claims holds what the client reads from a session or an elevated token.
+type Claims struct {
+	jwt.RegisteredClaims
+	Scope          string           `json:"scope"`
+	SingleUse      *bool            `json:"singleUse"`
+	SingleUseSnake *bool            `json:"single_use"`
+	EnvironmentID  string           `json:"environment_id"`
+	SessionID      string           `json:"sid"`
+	RefreshExp     *jwt.NumericDate `json:"refreshExp"`
+	Hashes         struct {
+		ExternalUser string `json:"externalUser"`
+	} `json:"verifiedCredentialsHashes"`
+}
+
+// Parse reads token. A token that parses is safe to put in a header, and an
+// error never quotes it.
+func Parse(token string) (*Claims, error) {
+	if len(token) > MaxSize {
+		return nil, errTooLarge
+	}
+	if strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return nil, errMalformed
+	}
+	var c Claims
+	_, _, err := jwt.NewParser(jwt.WithPaddingAllowed()).ParseUnverified(token, &c)
+	// An algorithm that golang-jwt lacks is the server's business.
+	if err != nil && !errors.Is(err, jwt.ErrTokenUnverifiable) {
+		return nil, errMalformed
+	}
+	return &c, nil
+}
+
+// Scopes returns the words of the scope claim.
+func (c *Claims) Scopes() []string { return strings.Fields(c.Scope) }
+
+// IsSingleUse reports whether either spelling of the claim is true.
+func (c *Claims) IsSingleUse() bool {
+	return c.SingleUse != nil && *c.SingleUse || c.SingleUseSnake != nil && *c.SingleUseSnake
+}
+
+// Time returns the time of a date claim, or the zero time if it is absent.
+func Time(d *jwt.NumericDate) time.Time {
+	if d == nil {
+		return time.Time{}
+	}
+	return d.Time
+}

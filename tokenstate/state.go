@@ -1,0 +1,113 @@
+// Package tokenstate holds a user's session and elevated tokens.
+//
+// A client keeps its [State] in a [Store], which is a [Memory] unless it is
+// given another. The packages keyring and redis have stores that outlast a
+// process, and storetest checks a store of your own.
+package tokenstate
+
+import (
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/stepup-go/stepup/internal/text"
+)
+
+// Token is an elevated access token.
+type Token struct {
+	JWT       string
+	Scopes    []string
+	SingleUse bool
+	// ExpiresAt is on the local wall clock, a little before the server's expiry.
+	ExpiresAt time.Time
+	// For names the one operation that a single-use token was approved for.
+	// If it is empty, the token serves any call that needs its scope.
+	For string
+}
+
+// State is all that is held for one user. Its zero value is signed out.
+//
+// Copies of a State share the Tokens array, so its elements are never
+// overwritten: change it through the methods.
+type State struct {
+	// Session is the user's JWT.
+	Session string
+	// Login is a random name for one user's stay, from sign-in to sign-out. It
+	// outlasts refreshes, and tells a late reply from a current one.
+	Login  string
+	Tokens []Token
+	// TOTPUsedUntil is the end, on the server's clock, of the last period
+	// whose TOTP code was sent.
+	TOTPUsedUntil time.Time
+}
+
+// Find returns a live token that lets the named operation use scope. It prefers
+// one approved for that operation, then a multi-use one, then the oldest.
+func (s *State) Find(scope, operation string, now time.Time) (Token, bool) {
+	var best *Token
+	for i := range s.Tokens {
+		t := &s.Tokens[i]
+		switch {
+		case !now.Before(t.ExpiresAt) || !slices.Contains(t.Scopes, scope):
+		case t.For != "":
+			if t.For == operation {
+				return *t, true
+			}
+		case best == nil || best.SingleUse && !t.SingleUse:
+			best = t
+		}
+	}
+	if best == nil {
+		return Token{}, false
+	}
+	return *best, true
+}
+
+// Take is Find that also removes the token if it is single-use. Within
+// [Store.Update] it is atomic, so no two callers get the same one.
+func (s *State) Take(scope, operation string, now time.Time) (Token, bool) {
+	t, ok := s.Find(scope, operation, now)
+	if t.SingleUse {
+		s.Remove(t.JWT)
+	}
+	return t, ok
+}
+
+// Add holds t beside the other tokens, and drops those that have expired.
+func (s *State) Add(t Token, now time.Time) {
+	dead := func(held Token) bool { return !now.Before(held.ExpiresAt) || held.JWT == t.JWT }
+	if slices.ContainsFunc(s.Tokens, dead) {
+		s.Tokens = slices.DeleteFunc(slices.Clone(s.Tokens), dead)
+	}
+	s.Tokens = append(s.Tokens, t)
+}
+
+// Remove drops the token with this JWT, if it is held.
+func (s *State) Remove(jwt string) {
+	switch i := slices.IndexFunc(s.Tokens, func(t Token) bool { return t.JWT == jwt }); {
+	case i < 0:
+	case len(s.Tokens) == 1:
+		s.Tokens = nil
+	case i == 0: // the usual case needs no copy
+		s.Tokens = s.Tokens[1:]
+	default:
+		s.Tokens = slices.Concat(s.Tokens[:i], s.Tokens[i+1:])
+	}
+}
+
+// Format prints the token without its JWT.
+func (t Token) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "Token{Scopes: %q, SingleUse: %t, ExpiresAt: %s}", t.Scopes, t.SingleUse, t.ExpiresAt.Format(time.RFC3339))
+}
+
+// LogValue logs what Format prints.
+func (t Token) LogValue() slog.Value { return slog.StringValue(fmt.Sprint(t)) }
+
+// Format prints the state without its JWTs.
+func (s State) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "State{Session: %s, Tokens: %v}", text.Hide(s.Session), s.Tokens)
+}
+
+// LogValue logs what Format prints.
+func (s State) LogValue() slog.Value { return slog.StringValue(fmt.Sprint(s)) }
