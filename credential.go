@@ -1,0 +1,105 @@
+package stepup
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/internal/wire"
+)
+
+// Kind is a sort of credential. One that this package does not know keeps the
+// name that the server gave it.
+type Kind string
+
+// The kinds of credential that there is a method for.
+const (
+	KindEmail    Kind = "email"
+	KindPhone    Kind = "phoneNumber"
+	KindWallet   Kind = "blockchain"
+	KindSocial   Kind = "oauth"
+	KindExternal Kind = "externalUser" // a user of the app's own auth
+
+	KindTOTP         Kind = "totp"
+	KindPasskey      Kind = "passkey"
+	KindRecoveryCode Kind = "recoveryCode"
+)
+
+// Chain is a family of blockchains, by the name that credentials have for it.
+type Chain string
+
+// The chains whose wallets can be proved.
+const (
+	ChainEVM    Chain = "eip155"
+	ChainSolana Chain = "solana"
+)
+
+// Credential is something that a user can prove. Which fields are set depends
+// on its Kind. Their text comes from users: show it through String, or escape it.
+type Credential struct {
+	ID    string
+	Kind  Kind
+	Alias string // the user's name for a factor
+
+	Email string
+
+	Phone       string // the national number, in digits
+	CallingCode string // such as 1, with no plus sign
+	Country     string // such as US; may be empty
+
+	Address  string
+	Chain    Chain
+	Embedded bool // a wallet that Dynamic holds: it can be exported, but proves nothing
+
+	Provider string // a social provider, such as github
+	Username string // the name at that provider, or an external user's id
+}
+
+var recoveryCode = Credential{ID: "recovery", Kind: KindRecoveryCode}
+
+var kindNames = map[Kind]string{
+	KindEmail: "email", KindPhone: "phone", KindWallet: "wallet", KindExternal: "external account",
+	KindTOTP: "authenticator app", KindPasskey: "passkey", KindRecoveryCode: "recovery code",
+}
+
+// String names the credential for a person, as in "email ada@example.com". It
+// has no control characters.
+func (c Credential) String() string {
+	kind := cmp.Or(kindNames[c.Kind], string(c.Kind))
+	if c.Kind == KindSocial {
+		kind = cmp.Or(c.Provider, "social") + " account"
+	}
+	detail := cmp.Or(c.Address, c.Username, c.Email, c.Alias)
+	if c.Phone != "" {
+		detail = "+" + c.CallingCode + " " + c.Phone
+	}
+	return text.Plain(strings.TrimSpace(kind + " " + detail))
+}
+
+func (c Credential) isFactor() bool {
+	return c.Kind == KindTOTP || c.Kind == KindPasskey || c.Kind == KindRecoveryCode
+}
+
+// isReauth reports whether proving c counts as re-auth, which MFA outranks.
+func (c Credential) isReauth() bool {
+	return c.Kind == KindEmail || c.Kind == KindPhone || c.Kind == KindWallet || c.Kind == KindSocial
+}
+
+var (
+	embeddedNames     = []string{"dynamicwaas", "turnkey", "turnkeyhd", "zerodev"}
+	embeddedProviders = []string{"embeddedWallet", "smartContractWallet"}
+)
+
+func credentialFrom(w wire.Credential) Credential {
+	c := Credential{
+		ID: w.ID, Kind: Kind(w.Format), Email: w.Email,
+		Phone: w.PhoneNumber, CallingCode: strings.TrimPrefix(w.PhoneCountryCode, "+"), Country: w.ISOCountryCode,
+		Address: w.Address, Chain: Chain(w.Chain), Provider: w.OAuthProvider, Username: w.OAuthUsername,
+		Embedded: slices.Contains(embeddedNames, strings.ToLower(w.WalletName)) || slices.Contains(embeddedProviders, w.WalletProvider),
+	}
+	if c.Kind == KindExternal {
+		c.Username = w.PublicIdentifier
+	}
+	return c
+}

@@ -1,0 +1,118 @@
+package stepup
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// Errors to test for with errors.Is.
+var (
+	// ErrStepUpRequired means that a call needs a proof that it could not get.
+	// If there was no prompt to ask, the error is a [*StepUpError].
+	ErrStepUpRequired = errors.New("step-up is required: prove the user's identity, then call again")
+	// ErrNoMethod means that no configured method fits a credential that the user may prove.
+	ErrNoMethod = errors.New("no method fits the user's credentials: configure one that does")
+	// ErrExclusiveScope means that wallet:export or wallet:sign was requested with another scope.
+	ErrExclusiveScope = errors.New("the scope is exclusive: request it alone")
+	// ErrInvalidCode means that a code was wrong or malformed.
+	ErrInvalidCode = errors.New("the code is not right: check it and try again")
+	// ErrRateLimited means too many requests or wrong codes. [APIError.RetryAfter] has the wait.
+	ErrRateLimited = errors.New("rate limited: wait, then try again")
+	// ErrSessionExpired means that the user is not signed in, or no longer is.
+	ErrSessionExpired = errors.New("there is no valid session: sign in again")
+	// ErrProofExpired means that a code or a [Pending] proof is too old, or was already used.
+	ErrProofExpired = errors.New("the proof has expired: begin a new one")
+	// ErrConflict means that the credential to link belongs to another account.
+	ErrConflict = errors.New("the credential belongs to another account: unlink it there first")
+	// ErrOutcomeUnknown means that a write failed after it may have reached the
+	// server. It was not resent.
+	ErrOutcomeUnknown = errors.New("the outcome is unknown: check whether it took effect before trying again")
+	// ErrDeviceRegistration means that a sign-in waits for the link that Dynamic emailed.
+	ErrDeviceRegistration = errors.New("device registration is required: give the emailed link to RegisterDevice")
+)
+
+// Errors for a [CodeFunc] or a [Method] to return, to pass on what the person asked for.
+var (
+	// ErrResend asks for a new email or text message.
+	ErrResend = errors.New("the person asked for a new code")
+	// ErrAnotherMethod asks to prove another credential.
+	ErrAnotherMethod = errors.New("the person asked for another method")
+)
+
+var (
+	errSignedOut   = fmt.Errorf("stepup: %w", ErrSessionExpired)
+	errUserChanged = fmt.Errorf("stepup: the user signed out or changed during the call: %w", ErrSessionExpired)
+)
+
+// errorCodes maps Dynamic's error codes to the errors above.
+var errorCodes = map[string]error{
+	"mfa_invalid_code":               ErrInvalidCode,
+	"wrong_email_verification_token": ErrInvalidCode,
+	"wrong_sms_verification_token":   ErrInvalidCode,
+
+	"invalid_verification":       ErrProofExpired,
+	"invalid_email_verification": ErrProofExpired,
+	"invalid_sms_verification":   ErrProofExpired,
+
+	"mfa_rate_limited":                     ErrRateLimited,
+	"too_many_requests":                    ErrRateLimited,
+	"too_many_verification_attempts":       ErrRateLimited,
+	"too_many_email_verification_attempts": ErrRateLimited,
+	"too_many_sms_verification_attempts":   ErrRateLimited,
+
+	"reassign_wallet_error":                    ErrConflict,
+	"reassign_wallet_confirm":                  ErrConflict,
+	"merge_accounts_confirmation":              ErrConflict,
+	"email_already_exists":                     ErrConflict,
+	"email_associated_with_different_provider": ErrConflict,
+	"social_account_already_exists":            ErrConflict,
+}
+
+func isWrongCode(code string) bool { return errors.Is(errorCodes[code], ErrInvalidCode) }
+
+// APIError is a refusal from Dynamic, or a reply that could not be understood.
+// Its text is cut short, and cleared of tokens and control characters.
+type APIError struct {
+	Status    int    // 200 for an error within an event stream
+	Code      string // Dynamic's name for the error, if it gave one
+	Message   string
+	RequestID string
+	// RetryAfter is the wait that the server asked for, or zero.
+	RetryAfter time.Duration
+
+	kind error
+}
+
+func (e *APIError) Error() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "status %d: %s (", e.Status, e.Message)
+	if e.Code != "" {
+		fmt.Fprintf(&b, "%s, ", e.Code)
+	}
+	if e.RetryAfter > 0 {
+		fmt.Fprintf(&b, "retry after %v, ", e.RetryAfter)
+	}
+	fmt.Fprintf(&b, "request %s)", e.RequestID)
+	if e.kind != nil {
+		fmt.Fprintf(&b, ": %v", e.kind)
+	}
+	return b.String()
+}
+
+// Unwrap returns the error of this package that the refusal stands for, if any.
+func (e *APIError) Unwrap() error { return e.kind }
+
+// StepUpError is returned by a call that needs step-up when Config.Prompt is
+// nil. Answer its Challenge, and make the call again.
+type StepUpError struct {
+	Challenge *Challenge
+}
+
+func (e *StepUpError) Error() string {
+	return fmt.Sprintf("stepup: no Config.Prompt to %s: %v", e.Challenge.Operation, ErrStepUpRequired)
+}
+
+// Unwrap returns ErrStepUpRequired.
+func (e *StepUpError) Unwrap() error { return ErrStepUpRequired }

@@ -1,0 +1,184 @@
+package stepup
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+// Session returns the user's JWT as it is now, or an empty string if there is
+// none. It makes no request.
+func (c *Client) Session(ctx context.Context) (string, error) {
+	held, err := c.load(ctx, "")
+	return held.Session, err
+}
+
+// SetSession replaces the session with one that the app got elsewhere. If it
+// is another user's, every token is dropped.
+func (c *Client) SetSession(ctx context.Context, jwt string) error {
+	s, err := c.parseGiven(jwt)
+	if err != nil {
+		return fmt.Errorf("stepup: the session: %w", err)
+	}
+	return c.install(ctx, s, c.renewal.signOuts.Load())
+}
+
+// snapshot is the store's state at one moment.
+type snapshot struct {
+	tokenstate.State
+	session *session // State.Session parsed, or nil
+	at      time.Time
+}
+
+// load reads the store. If login is set, that user must still be signed in.
+func (c *Client) load(ctx context.Context, login string) (held snapshot, err error) {
+	if seed := c.seed.Load(); seed != nil {
+		if err := c.plant(ctx, seed); err != nil {
+			return snapshot{}, err
+		}
+	}
+	if held.State, err = c.cfg.Store.Load(ctx); err != nil {
+		return snapshot{}, fmt.Errorf("stepup: %w", err)
+	}
+	held.session, held.at = c.parsed.Load(), c.now()
+	if held.session.jwt() != held.Session || held.session != nil && held.session.login != held.Login {
+		if held.session, err = c.sessionOf(&held.State); err != nil {
+			return snapshot{}, fmt.Errorf("stepup: the stored session: %w", err)
+		}
+		c.parsed.Store(held.session)
+		c.tell(ctx)
+	}
+	if login != "" && held.Login != login {
+		return snapshot{}, errUserChanged
+	}
+	return held, nil
+}
+
+func (c *Client) sessionOf(state *tokenstate.State) (*session, error) {
+	if state.Session == "" {
+		return nil, nil
+	}
+	s, err := c.parseSession(state.Session)
+	if err == nil {
+		s.login = state.Login
+	}
+	return s, err
+}
+
+// plant puts Config.Session in the store, on first use because New does no I/O.
+func (c *Client) plant(ctx context.Context, seed *session) error {
+	err := c.update(ctx, func(state *tokenstate.State) error {
+		held, _ := c.sessionOf(state)
+		if c.seed.Load() == seed && (held == nil || held.user != seed.user || held.issued.Before(seed.issued)) {
+			c.seat(state, seed)
+		}
+		return nil
+	})
+	if err == nil {
+		c.seed.Store(nil)
+	}
+	return err
+}
+
+// seat makes s the session. Another user's tokens go, and with them their login.
+func (c *Client) seat(state *tokenstate.State, s *session) {
+	if held, _ := c.sessionOf(state); held == nil {
+		// A bot that signs in again must still not repeat its last TOTP code.
+		*state = tokenstate.State{Login: rand.Text(), TOTPUsedUntil: state.TOTPUsedUntil}
+	} else if held.user != s.user || s.user == "" {
+		*state = tokenstate.State{Login: rand.Text()}
+	}
+	state.Session = s.jwt()
+}
+
+// install seats s, unless SignOut has been called more than signOuts times.
+func (c *Client) install(ctx context.Context, s *session, signOuts uint64) error {
+	c.seed.Store(nil)
+	var login string
+	err := c.record(ctx, func(state *tokenstate.State) error {
+		if c.renewal.signOuts.Load() != signOuts {
+			return errUserChanged
+		}
+		c.seat(state, s)
+		login = state.Login
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	c.renewal.resumed.Store(signOuts)
+	c.queue.dismiss(func(l *line) bool { return l.login != login }, errUserChanged)
+	c.tell(ctx)
+	return nil
+}
+
+// adopt keeps the session and the user of a reply, and token if it is not nil.
+func (c *Client) adopt(ctx context.Context, res result, token *tokenstate.Token) error {
+	if res.sent == nil || res.Session() == "" && res.User == nil && token == nil {
+		return nil
+	}
+	var next *session
+	if jwt := res.Session(); jwt != "" {
+		var err error
+		if next, err = c.parseSession(jwt); err != nil {
+			return fmt.Errorf("stepup: the session in the reply: %w", err)
+		}
+	}
+	if next != nil && next.user != res.sent.user || res.User != nil && res.sent.user != "" && res.User.ID != res.sent.user {
+		return errors.New("stepup: the reply is for another user, and was ignored")
+	}
+	err := c.record(ctx, func(state *tokenstate.State) error {
+		held, _ := c.sessionOf(state)
+		if held == nil || held.login != res.sent.login {
+			return errUserChanged
+		}
+		if next != nil && next.lacks == nil && next.follows(held, res.sent) {
+			state.Session = next.jwt()
+		}
+		if token != nil {
+			state.Add(*token, c.now())
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	c.profile.keep(res.sent.login, res.ticket, res.User)
+	c.tell(ctx)
+	return nil
+}
+
+// follows reports whether s, which answered a call made with sent, should
+// replace held. It should not if it is older, or if it only prolongs a session
+// that a refresh has ended since: iat is too coarse to show that.
+func (s *session) follows(held, sent *session) bool {
+	return !s.issued.Before(held.issued) && (held.id == sent.id || s.id != sent.id)
+}
+
+// update changes the store. A change that holds in memory counts as made.
+func (c *Client) update(ctx context.Context, change func(*tokenstate.State) error) error {
+	switch err := c.cfg.Store.Update(ctx, change); {
+	case errors.Is(err, tokenstate.ErrNotSaved):
+		c.cfg.Logger.WarnContext(ctx, "the session was not saved", "error", err)
+	case errors.Is(err, errUserChanged):
+		return err
+	case err != nil:
+		return fmt.Errorf("stepup: %w", err)
+	}
+	return nil
+}
+
+// recordTimeout bounds a change that goes on after its caller has left.
+const recordTimeout = 10 * time.Second
+
+// record is update for something that has already happened, and that the store
+// must learn of even if ctx has ended.
+func (c *Client) record(ctx context.Context, change func(*tokenstate.State) error) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
+	defer cancel()
+	return c.update(ctx, change)
+}

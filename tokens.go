@@ -1,0 +1,171 @@
+package stepup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+const (
+	// expiryMargin covers the time that a token spends on the wire, both ways.
+	expiryMargin = 5 * time.Second
+	// waiverLife is how long "not required" is believed. A 403 ends it sooner.
+	waiverLife = 5 * time.Minute
+)
+
+// grant is what a gated request is sent with. Its JWT is empty if the scope
+// needs no token.
+type grant struct {
+	tokenstate.Token
+	taken   bool   // it is single-use and came out of the store
+	refused string // the token before it, which the server refused
+}
+
+// readToken parses the elevated token in a reply. Its life is a difference
+// between two of the server's times, counted from now, so that it does not
+// matter what the local clock says.
+func (c *Client) readToken(res result) (tokenstate.Token, error) {
+	if res.ElevatedAccessToken == "" {
+		return tokenstate.Token{}, errors.New("stepup: the server accepted the proof but sent no elevated token")
+	}
+	read, err := claims.Parse(res.ElevatedAccessToken)
+	if err == nil && read.ExpiresAt == nil {
+		err = errors.New("it has no expiry")
+	}
+	if err != nil {
+		return tokenstate.Token{}, fmt.Errorf("stepup: the elevated token: %w", err)
+	}
+	issued := claims.Time(read.IssuedAt)
+	if issued.IsZero() {
+		if issued, err = http.ParseTime(res.date); err != nil {
+			issued = c.serverNow()
+		}
+	}
+	life := read.ExpiresAt.Sub(issued)
+	token := tokenstate.Token{
+		JWT:       res.ElevatedAccessToken,
+		Scopes:    read.Scopes(),
+		ExpiresAt: c.now().Add(life - min(expiryMargin, life/10)),
+	}
+	token.SingleUse = read.IsSingleUse() || slices.Contains(token.Scopes, string(ScopeWalletExport))
+	return token, nil
+}
+
+// ready returns a grant for n if it can be had without asking anyone.
+func (c *Client) ready(ctx context.Context, held *snapshot, n need) (g grant, ok bool, err error) {
+	if g, ok, err = c.takeHeld(ctx, held, n); ok || err != nil {
+		return g, ok, err
+	}
+	return grant{}, !n.forced && c.learned.waived(n.login, n.scope, held.at), nil
+}
+
+// takeHeld returns a held token for n, and removes it if it is single-use.
+func (c *Client) takeHeld(ctx context.Context, held *snapshot, n need) (grant, bool, error) {
+	// Spelling out the operation allocates, and only matters if a token names one.
+	var op string
+	if slices.ContainsFunc(held.Tokens, func(t tokenstate.Token) bool { return t.For != "" }) {
+		op = n.op.binding()
+	}
+	token, ok := held.Find(string(n.scope), op, held.at)
+	if !ok || token.JWT == n.refused {
+		return grant{}, false, nil
+	}
+	if !token.SingleUse {
+		return grant{Token: token}, true, nil
+	}
+	return c.takeSingle(ctx, n.login, n.scope, op)
+}
+
+func (c *Client) takeSingle(ctx context.Context, login string, scope Scope, op string) (grant, bool, error) {
+	var token tokenstate.Token
+	err := c.update(ctx, func(state *tokenstate.State) error {
+		if state.Login != login {
+			return errUserChanged
+		}
+		token, _ = state.Take(string(scope), op, c.now())
+		return nil
+	})
+	if err != nil {
+		return grant{}, false, err
+	}
+	return grant{Token: token, taken: token.SingleUse}, token.JWT != "", nil
+}
+
+// putBack returns a single-use token that the server has surely not spent.
+func (c *Client) putBack(ctx context.Context, login string, token tokenstate.Token) {
+	err := c.record(ctx, func(state *tokenstate.State) error {
+		if state.Login == login {
+			state.Add(token, c.now())
+		}
+		return nil
+	})
+	if err != nil {
+		c.cfg.Logger.WarnContext(ctx, "an unspent token was lost", "error", err)
+	}
+}
+
+// evict forgets what led to a step-up refusal: that very token, or the belief
+// that none was needed.
+func (c *Client) evict(ctx context.Context, scope Scope, refused tokenstate.Token) {
+	c.learned.note(scope, func(f *scopeFacts) { f.waivedFor = "" })
+	if refused.JWT == "" || refused.SingleUse {
+		return
+	}
+	err := c.record(ctx, func(state *tokenstate.State) error {
+		state.Remove(refused.JWT)
+		return nil
+	})
+	if err != nil {
+		c.cfg.Logger.WarnContext(ctx, "a refused token was not dropped", "error", err)
+	}
+}
+
+// learned is what the server has shown about each scope.
+type learned struct {
+	mu     sync.RWMutex
+	scopes map[Scope]scopeFacts
+}
+
+type scopeFacts struct {
+	waivedFor string // the login for which the check said "not required"
+	waivedAt  time.Time
+	granted   bool // a token has been seen, and singleUse is its word
+	singleUse bool
+}
+
+func (l *learned) facts(scope Scope) scopeFacts {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.scopes[scope]
+}
+
+func (l *learned) note(scope Scope, change func(*scopeFacts)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.scopes == nil {
+		l.scopes = map[Scope]scopeFacts{}
+	}
+	facts := l.scopes[scope]
+	change(&facts)
+	l.scopes[scope] = facts
+}
+
+func (l *learned) waived(login string, scope Scope, now time.Time) bool {
+	f := l.facts(scope)
+	return f.waivedFor == login && now.Sub(f.waivedAt).Abs() < waiverLife
+}
+
+// expectsSingleUse guesses what the next token for scope will be.
+func (l *learned) expectsSingleUse(scope Scope) bool {
+	if f := l.facts(scope); f.granted {
+		return f.singleUse
+	}
+	return scope.exclusive()
+}

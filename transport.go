@@ -1,0 +1,224 @@
+package stepup
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+
+	"github.com/stepup-go/stepup/internal/retry"
+	"github.com/stepup-go/stepup/internal/rewind"
+)
+
+// transport is the RoundTripper that Client.Transport returns.
+type transport struct{ *Client }
+
+func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	area, path, ours := t.site.locate(req)
+	if !ours {
+		return t.cfg.Base.RoundTrip(req)
+	}
+	x := exchange{c: t.Client, req: req, base: t.cfg.Base, area: area, path: path}
+	x.scope, _ = req.Context().Value(scopeKey{}).(Scope)
+	return x.run()
+}
+
+// exchange is one request on its way through step-up. Raw requests and the
+// client's own calls both travel as one.
+type exchange struct {
+	c    *Client
+	req  *http.Request // the caller's, and never changed
+	base http.RoundTripper
+	area area
+	path string
+	body rewind.Body
+
+	scope Scope // empty if the request is not ours to step up
+	op    Operation
+
+	session *session // nil if there is none
+	pinned  bool     // session is not the store's: send it as it is
+	login   string   // the user that the request began under, and must end under
+	bearer  bool     // the caller sent no Authorization, so the session goes there
+
+	grant   grant
+	exposed bool // the server may have acted on grant
+
+	// Each clear refusal earns a bounded number of resends.
+	steppedUp, renewed bool
+	waits              int
+}
+
+// run sends the request until it gets an answer that is the caller's to see.
+func (x *exchange) run() (*http.Response, error) {
+	defer x.finish()
+	if err := x.classify(); err != nil {
+		return nil, err
+	}
+	for {
+		if err := x.authorize(); err != nil {
+			return nil, err
+		}
+		resp, err := x.send()
+		if err != nil {
+			return nil, err
+		}
+		if again, err := x.review(resp); err != nil {
+			return nil, err
+		} else if !again {
+			return resp, nil
+		}
+	}
+}
+
+// classify finds the scope that the request needs.
+func (x *exchange) classify() (err error) {
+	method := cmp.Or(x.req.Method, http.MethodGet)
+	route, target := findRoute(x.area, method, x.path)
+	if x.body, err = rewind.Of(x.req, route != nil && route.alsoProves); err != nil {
+		return fmt.Errorf("stepup: %w", err)
+	}
+	switch {
+	case route != nil && route.alsoProves && requestsScopes(x.body.Bytes()):
+		x.scope = ""
+	case route != nil:
+		x.scope = route.scope
+		x.op = cmp.Or(x.op, Operation{Action: route.action, Target: target})
+	case x.scope != "":
+		x.op = Operation{Action: "call " + method, Target: x.path}
+		_, err = cleanScopes([]Scope{x.scope})
+	}
+	return err
+}
+
+// authorize gets the session and, if the request is gated, a token.
+func (x *exchange) authorize() error {
+	ctx := x.req.Context()
+	given := givenBy(x.req.Header)
+	x.bearer = !given.authorized
+	if x.pinned || given.authorized && x.scope == "" {
+		x.scope = ""
+		return nil
+	}
+	held, err := x.c.current(ctx, x.login)
+	if err != nil {
+		return err
+	}
+	if x.session = held.session; x.session == nil || !given.leavesStepUpTo(x.session) {
+		x.scope = ""
+	}
+	x.login = held.Login
+	if x.scope == "" || x.grant.JWT != "" {
+		return nil
+	}
+
+	n := need{login: x.login, scope: x.scope, op: x.op, forced: x.steppedUp, refused: x.grant.refused}
+	var ok bool
+	if x.grant, ok, err = x.c.ready(ctx, &held, n); ok || err != nil {
+		return err
+	}
+	if x.grant, err = x.c.await(ctx, n); err != nil {
+		return err
+	}
+	held, err = x.c.current(ctx, x.login) // a proof brings a new session
+	x.session = held.session
+	return err
+}
+
+// send makes one attempt. Below it only a read without a single-use token is retried.
+func (x *exchange) send() (resp *http.Response, err error) {
+	ctx, c := x.req.Context(), x.c
+	out, err := x.outgoing()
+	if err != nil {
+		return nil, err
+	}
+	if retry.IsRead(out.Method) && out.Body == nil && !x.grant.SingleUse {
+		login := x.login
+		resp, err = retry.Read(x.base, out, c.cfg.Logger, func() error {
+			if login == "" {
+				return nil
+			}
+			_, err := c.load(ctx, login)
+			return err
+		})
+	} else {
+		retry.Forbid(out)
+		x.exposed = true
+		if resp, err = x.base.RoundTrip(out); err != nil {
+			if x.exposed = !retry.NeverLeft(err); x.exposed {
+				c.cfg.Logger.WarnContext(ctx, "not resending: the server may have acted", "scope", x.scope)
+				err = fmt.Errorf("%w: %w", err, ErrOutcomeUnknown)
+			}
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	resp.Request = x.req // not the copy, which holds the tokens
+	c.clock.observe(resp, c.cfg.Now)
+	return resp, nil
+}
+
+// review reports whether resp is a refusal that earns a resend. Unless it
+// returns false and no error, it has closed resp.
+func (x *exchange) review(resp *http.Response) (again bool, err error) {
+	ctx := x.req.Context()
+	switch resp.StatusCode {
+	case http.StatusForbidden:
+		again, err = x.onForbidden(ctx, resp)
+	case http.StatusUnauthorized:
+		x.exposed = false
+		again, err = x.onUnauthorized(ctx, resp)
+	case http.StatusTooManyRequests:
+		x.exposed = false
+		again, err = x.onTooMany(ctx, resp)
+	}
+	if again || err != nil {
+		discard(resp)
+	}
+	return again, err
+}
+
+func (x *exchange) onForbidden(ctx context.Context, resp *http.Response) (bool, error) {
+	if x.scope == "" || !peekFailure(resp).WantsStepUp() {
+		return false, nil
+	}
+	x.c.cfg.Logger.InfoContext(ctx, "the server asked for step-up", "scope", x.scope, "again", x.steppedUp)
+	x.c.evict(ctx, x.scope, x.grant.Token)
+	again := !x.steppedUp && x.body.Resendable()
+	x.steppedUp, x.grant, x.exposed = true, grant{refused: x.grant.JWT}, false
+	return again, nil
+}
+
+func (x *exchange) onUnauthorized(ctx context.Context, resp *http.Response) (bool, error) {
+	if !x.bearer || x.pinned || x.session == nil || x.renewed || isWrongCode(peekFailure(resp).Code) {
+		return false, nil
+	}
+	x.renewed = true
+	replaced, err := x.c.replace(ctx, x.session)
+	return replaced && x.body.Resendable(), err
+}
+
+func (x *exchange) onTooMany(ctx context.Context, resp *http.Response) (bool, error) {
+	read := retry.IsRead(x.req.Method)
+	wait, ok := retry.Patience(ctx, resp)
+	switch {
+	case read && !x.grant.SingleUse: // the retry layer has already waited
+		return false, nil
+	case !ok || x.waits == retry.MaxWaits || !x.body.Resendable() || !read && matchAny(codeRoutes, x.path):
+		x.c.cfg.Logger.InfoContext(ctx, "not waiting out a rate limit", "wait", wait)
+		return false, nil
+	}
+	x.waits++
+	x.c.cfg.Logger.InfoContext(ctx, "waiting out a rate limit", "wait", wait)
+	return true, retry.Sleep(ctx, wait)
+}
+
+// finish closes a body that was never sent, and gives back a token that was
+// taken from the store and surely not spent.
+func (x *exchange) finish() {
+	x.body.Close()
+	if x.grant.taken && !x.exposed {
+		x.c.putBack(x.req.Context(), x.login, x.grant.Token)
+	}
+}
