@@ -1,0 +1,98 @@
+package mfa
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pquerna/otp"
+	otptotp "github.com/pquerna/otp/totp"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/text"
+)
+
+// Generator is an authenticator app for a bot, and a [stepup.Method] that needs
+// nobody there. It follows the server's clock, and never sends a code twice: a
+// second proof within one period waits for the next, until its context ends.
+//
+// Whoever holds its secret can pass MFA, so keep it apart from the session.
+type Generator struct {
+	code   func(time.Time) (string, error) // a closure keeps the secret from fmt
+	period time.Duration
+}
+
+var algorithms = map[string]otp.Algorithm{
+	"SHA1": otp.AlgorithmSHA1, "SHA256": otp.AlgorithmSHA256, "SHA512": otp.AlgorithmSHA512,
+}
+
+// NewGenerator takes a base32 secret, in any case and grouping, or an otpauth://
+// URI with its own digits, period and algorithm.
+func NewGenerator(secret string) (*Generator, error) {
+	params := url.Values{"secret": {text.Decode([]byte(secret))}}
+	if secret = params.Get("secret"); strings.Contains(secret, ":") {
+		// The label can hold anything, so only what follows it is parsed.
+		head, query, _ := strings.Cut(secret, "?")
+		var err error
+		if params, err = url.ParseQuery(query); err != nil || !strings.HasPrefix(strings.ToLower(head), "otpauth://totp") {
+			return nil, errors.New("mfa: the URI is not a valid otpauth://totp/ one")
+		}
+	}
+	secret = strings.TrimRight(text.Ungroup(params.Get("secret")), "=")
+	digits, digitsErr := strconv.Atoi(cmp.Or(params.Get("digits"), "6"))
+	period, periodErr := strconv.ParseUint(cmp.Or(params.Get("period"), "30"), 10, 12)
+	algorithm, known := algorithms[strings.ToUpper(cmp.Or(params.Get("algorithm"), "SHA1"))]
+	switch {
+	case secret == "":
+		return nil, errors.New("mfa: the TOTP secret is empty")
+	case digitsErr != nil || digits < 6 || digits > 8:
+		return nil, errors.New("mfa: the URI's digits must be 6, 7 or 8")
+	case periodErr != nil || period == 0:
+		return nil, errors.New("mfa: the URI's period must be from 1 to 4095 seconds")
+	case !known:
+		return nil, errors.New("mfa: the URI's algorithm must be SHA1, SHA256 or SHA512")
+	}
+	options := otptotp.ValidateOpts{Period: uint(period), Digits: otp.Digits(digits), Algorithm: algorithm}
+	g := &Generator{
+		code:   func(t time.Time) (string, error) { return otptotp.GenerateCodeCustom(secret, t, options) },
+		period: time.Duration(period) * time.Second, //nolint:gosec // at most 12 bits
+	}
+	if _, err := g.code(time.Unix(0, 0)); err != nil {
+		return nil, errors.New("mfa: the TOTP secret is not base32, which has only the letters and the digits 2 to 7")
+	}
+	return g, nil
+}
+
+// Code returns the code at time t, as [stepup.Client.ConfirmTOTP] wants one.
+func (g *Generator) Code(t time.Time) string {
+	code, _ := g.code(t) // NewGenerator has seen that the secret decodes
+	return code
+}
+
+// String names the method.
+func (*Generator) String() string { return "totp generator" }
+
+// Accepts implements stepup.Method.
+func (*Generator) Accepts(c stepup.Credential) bool { return c.Kind == stepup.KindTOTP }
+
+// Begin implements stepup.Method.
+func (*Generator) Begin(context.Context, *stepup.Proof) error { return nil }
+
+// Ask implements stepup.Method.
+func (g *Generator) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
+	at, err := p.ClaimPeriod(ctx, g.period)
+	if err != nil {
+		return "", fmt.Errorf("mfa: waiting for the next code: %w", err)
+	}
+	return g.Code(at), nil
+}
+
+// Finish implements stepup.Method.
+func (*Generator) Finish(ctx context.Context, p *stepup.Proof, answer string) error {
+	return submitTOTP(ctx, p, answer)
+}

@@ -1,0 +1,69 @@
+// Package mfa proves a second factor: a TOTP device or a recovery code. Passkeys
+// are in the package passkey.
+package mfa
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/internal/wire"
+)
+
+// TOTP proves an authenticator app, with a code from ask. For a split proof ask
+// may be nil, and the answer is the code.
+func TOTP(ask stepup.CodeFunc) stepup.Method { return totp{typed{stepup.KindTOTP, ask}} }
+
+// RecoveryCode spends a recovery code from ask. For a split proof ask may be
+// nil, and the answer is the code.
+func RecoveryCode(ask stepup.CodeFunc) stepup.Method {
+	return recovery{typed{stepup.KindRecoveryCode, ask}}
+}
+
+// typed is a factor whose code the person already has.
+type typed struct {
+	kind stepup.Kind
+	ask  stepup.CodeFunc
+}
+
+func (t typed) String() string                           { return string(t.kind) }
+func (t typed) Accepts(c stepup.Credential) bool         { return c.Kind == t.kind }
+func (typed) Begin(context.Context, *stepup.Proof) error { return nil }
+
+func (t typed) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
+	return p.AskCode(ctx, t.ask)
+}
+
+type totp struct{ typed }
+
+func (totp) Finish(ctx context.Context, p *stepup.Proof, answer string) error {
+	code, ok := text.Code(answer)
+	if !ok {
+		return fmt.Errorf("mfa: a code has six digits: %w", stepup.ErrInvalidCode)
+	}
+	return submitTOTP(ctx, p, code)
+}
+
+func submitTOTP(ctx context.Context, p *stepup.Proof, code string) error {
+	const path = "users/mfa/auth/totp"
+	body := wire.FactorCode{Scoped: wire.Request(p.Scopes), Code: code, ID: p.Credential.ID}
+	err := p.Submit(ctx, path, body)
+	if refusal, ok := errors.AsType[*stepup.APIError](err); ok && refusal.Code == "mfa_device_not_found" {
+		// The check's id may not be the device's. With none, the default device is meant.
+		body.ID = ""
+		return p.Submit(ctx, path, body)
+	}
+	return err
+}
+
+type recovery struct{ typed }
+
+func (recovery) Finish(ctx context.Context, p *stepup.Proof, answer string) error {
+	code := text.Trim(answer) // the format is not documented, so nothing else is touched
+	if code == "" {
+		return fmt.Errorf("mfa: the recovery code is empty: %w", stepup.ErrInvalidCode)
+	}
+	return p.Submit(ctx, "users/mfa/auth/recovery", wire.FactorCode{Scoped: wire.Request(p.Scopes), Code: code})
+}

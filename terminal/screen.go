@@ -1,0 +1,91 @@
+package terminal
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+
+	"golang.org/x/term"
+
+	"github.com/stepup-go/stepup/internal/turn"
+)
+
+// A process has one terminal, however many clients it has.
+var turns turn.Set
+
+// screen is the terminal, held for one dialogue.
+type screen struct {
+	in, out *os.File
+	release func()
+}
+
+type screenKey struct{}
+
+// acquire waits for the terminal, unless ctx belongs to the dialogue that has it.
+func acquire(ctx context.Context) (context.Context, *screen, error) {
+	if held, ok := ctx.Value(screenKey{}).(*screen); ok {
+		return ctx, &screen{held.in, held.out, func() {}}, nil
+	}
+	unlock, err := turns.Take(ctx, "terminal")
+	if err != nil {
+		return nil, nil, err
+	}
+	in, out, err := openTerminal()
+	if err != nil {
+		unlock()
+		return nil, nil, ErrNoTerminal
+	}
+	s := &screen{in, out, func() {
+		_, _ = in.Close(), out.Close()
+		unlock()
+	}}
+	return context.WithValue(ctx, screenKey{}, s), s, nil
+}
+
+func (s *screen) say(format string, args ...any) { _, _ = fmt.Fprintf(s.out, format+"\n", args...) }
+
+// read returns one line. However it ends, the terminal is as it was, and
+// nothing is left reading from it.
+func (s *screen) read(ctx context.Context, label string, hidden bool) (line string, err error) {
+	// In raw mode Ctrl-C is a key. This catches the signal sent some other way.
+	interruptible, stop := signal.NotifyContext(ctx, os.Interrupt)
+	defer stop()
+	fd := int(s.in.Fd()) //nolint:gosec // a descriptor fits an int
+	before, err := term.MakeRaw(fd)
+	if err != nil {
+		return "", ErrNoTerminal
+	}
+	editor := term.NewTerminal(keyboard{interruptible, s}, label)
+	if hidden {
+		line, err = editor.ReadPassword(label)
+	} else {
+		line, err = editor.ReadLine()
+	}
+	if restoreErr := term.Restore(fd, before); restoreErr != nil {
+		return "", fmt.Errorf("terminal: restoring echo: %w", restoreErr)
+	}
+	if err == nil || errors.Is(err, term.ErrPasteIndicator) {
+		return line, nil
+	}
+	s.say("")
+	switch {
+	case ctx.Err() != nil:
+		return "", ctx.Err()
+	case errors.Is(err, io.EOF) || interruptible.Err() != nil:
+		return "", ErrInterrupted
+	}
+	return "", fmt.Errorf("terminal: %w", err)
+}
+
+// keyboard reads one byte at a time, so that what is typed after the line
+// stays in the terminal for the next reader.
+type keyboard struct {
+	ctx    context.Context
+	screen *screen
+}
+
+func (k keyboard) Read(p []byte) (int, error)  { return readUntil(k.ctx, k.screen.in, p[:1]) }
+func (k keyboard) Write(p []byte) (int, error) { return k.screen.out.Write(p) }
