@@ -1,0 +1,143 @@
+package stepuptest
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"time"
+)
+
+const maxBody = 8 << 20
+
+// call is one request. Its methods run with the server locked.
+type call struct {
+	*Server
+	req  *http.Request
+	body []byte
+	now  time.Time
+
+	user    *User
+	session *session
+	device  string // the public key that signed the device headers, if any
+}
+
+// refusal is an error that the API reports.
+type refusal struct {
+	status        int
+	code, message string
+	wait          time.Duration
+}
+
+func (r *refusal) Error() string { return r.message }
+
+func refuse(status int, code, message string) error {
+	return &refusal{status: status, code: code, message: message}
+}
+
+func invalid(code, message string) error {
+	return refuse(http.StatusUnprocessableEntity, code, message)
+}
+
+func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, name string) {
+	body, readErr := io.ReadAll(http.MaxBytesReader(w, req.Body, maxBody))
+	c := &call{Server: s, req: req, body: body}
+	var reply any
+	var err error
+	var fault *Fault
+	s.locked(func() {
+		c.now = s.Now()
+		switch fault = s.takeFault(name); {
+		case fault != nil && !fault.After:
+		case readErr != nil:
+			err = refuse(http.StatusBadRequest, "", "The body is cut off or too large")
+		default:
+			reply, err = c.run(r)
+		}
+		s.record(Request{Route: name, Status: statusOf(reply, err, fault), TokenID: tokenID(req.Header.Get(elevatedHeader))})
+	})
+	w.Header().Set("Date", c.now.UTC().Format(http.TimeFormat))
+	w.Header().Set("X-Request-Id", newID())
+	room, isRoom := reply.(*room)
+	switch {
+	case fault != nil:
+		fault.write(w)
+	case err != nil:
+		writeRefusal(w, asRefusal(err))
+	case isRoom:
+		s.serveRoom(w, req, room)
+	case reply == nil:
+		w.WriteHeader(http.StatusNoContent)
+	default:
+		writeJSON(w, http.StatusOK, reply)
+	}
+}
+
+// run checks a request in the order that matters to a client: a 429 or a 401
+// comes before the gate, and so spends no token.
+func (c *call) run(r route) (any, error) {
+	if err := c.throttle(); err != nil {
+		return nil, err
+	}
+	if origin := c.origin(); origin != "" && len(c.settings.Origins) > 0 && !slices.Contains(c.settings.Origins, origin) {
+		return nil, refuse(http.StatusForbidden, "", "The origin is not on the allow list")
+	}
+	if err := c.authenticate(r.access); err != nil {
+		return nil, err
+	}
+	if err := c.checkDevice(); err != nil {
+		return nil, err
+	}
+	if r.scope != "" {
+		if err := c.gate(r.scope); err != nil {
+			return nil, err
+		}
+	}
+	return r.handle(c)
+}
+
+func (c *call) origin() string { return c.req.Header.Get("Origin") }
+
+func (c *call) decode(into any) error {
+	if json.Unmarshal(c.body, into) != nil {
+		return refuse(http.StatusBadRequest, "", "The body is not the expected JSON")
+	}
+	return nil
+}
+
+func statusOf(reply any, err error, fault *Fault) int {
+	switch {
+	case fault != nil:
+		return fault.Status
+	case err != nil:
+		return asRefusal(err).status
+	case reply == nil:
+		return http.StatusNoContent
+	}
+	return http.StatusOK
+}
+
+func asRefusal(err error) *refusal {
+	if r, ok := errors.AsType[*refusal](err); ok {
+		return r
+	}
+	return &refusal{status: http.StatusInternalServerError, message: err.Error()}
+}
+
+func writeRefusal(w http.ResponseWriter, r *refusal) {
+	if r.wait > 0 {
+		w.Header().Set("Retry-After", strconv.Itoa(int((r.wait+time.Second-1)/time.Second)))
+	}
+	writeJSON(w, r.status, struct {
+		Error string `json:"error"`
+		Code  string `json:"code,omitempty"`
+	}{r.message, r.code})
+}
+
+func writeJSON(w http.ResponseWriter, status int, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body)
+}

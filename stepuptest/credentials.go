@@ -1,0 +1,203 @@
+package stepuptest
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+)
+
+const (
+	formatEmail    = "email"
+	formatPhone    = "phoneNumber"
+	formatWallet   = "blockchain"
+	formatSocial   = "oauth"
+	formatExternal = "externalUser"
+)
+
+type credential struct {
+	ID               string `json:"id"`
+	Format           string `json:"format"`
+	SignInEnabled    bool   `json:"signInEnabled"`
+	PublicIdentifier string `json:"public_identifier,omitempty"`
+	Email            string `json:"email,omitempty"`
+	Phone            string `json:"phoneNumber,omitempty"`
+	CallingCode      string `json:"phoneCountryCode,omitempty"`
+	Country          string `json:"isoCountryCode,omitempty"`
+	Address          string `json:"address,omitempty"`
+	Chain            string `json:"chain,omitempty"`
+	WalletName       string `json:"wallet_name,omitempty"`
+	WalletProvider   string `json:"wallet_provider,omitempty"`
+	Provider         string `json:"oauth_provider,omitempty"`
+	Username         string `json:"oauth_username,omitempty"`
+}
+
+func emailCredential(address string) credential {
+	return credential{Format: formatEmail, SignInEnabled: true, PublicIdentifier: strings.ToLower(address), Email: strings.ToLower(address)}
+}
+
+func phoneCredential(country, callingCode, number string) credential {
+	return credential{
+		Format: formatPhone, SignInEnabled: true, PublicIdentifier: "+" + callingCode + number,
+		Country: country, CallingCode: callingCode, Phone: number,
+	}
+}
+
+func walletCredential(chain, address string) credential {
+	c := credential{
+		Format: formatWallet, SignInEnabled: true, PublicIdentifier: address,
+		Address: address, Chain: chain, WalletName: "unknown", WalletProvider: "browserExtension",
+	}
+	if chain == "eip155" {
+		c.PublicIdentifier = strings.ToLower(address)
+	}
+	return c
+}
+
+func socialCredential(provider, username string) credential {
+	return credential{Format: formatSocial, SignInEnabled: true, PublicIdentifier: username, Provider: provider, Username: username}
+}
+
+func externalCredential(subject string) credential {
+	return credential{Format: formatExternal, SignInEnabled: true, PublicIdentifier: subject}
+}
+
+func (u *User) add(c credential) *credential {
+	c.ID = newID()
+	u.credentials = append(u.credentials, &c)
+	return &c
+}
+
+func (u *User) firstOf(format string) *credential {
+	if i := slices.IndexFunc(u.credentials, func(c *credential) bool { return c.Format == format }); i >= 0 {
+		return u.credentials[i]
+	}
+	return nil
+}
+
+// owner finds who has linked a credential like this one.
+func (s *Server) owner(like credential) (*User, *credential) {
+	for _, u := range s.users {
+		for _, c := range u.credentials {
+			if c.Format == like.Format && c.Provider == like.Provider && c.PublicIdentifier == like.PublicIdentifier {
+				return u, c
+			}
+		}
+	}
+	return nil, nil
+}
+
+// admit is what a verify route checks before it looks at the proof: with
+// scopes, that re-auth is allowed, and without, the token for linking.
+func (c *call) admit(scopes []string) error {
+	if len(scopes) == 0 {
+		return c.gate(scopeLink)
+	}
+	if c.user.hasMFA() {
+		return refuse(http.StatusForbidden, "", "A user with MFA must verify with MFA")
+	}
+	return c.checkScopes(scopes...)
+}
+
+var conflictCodes = map[string]string{
+	formatEmail: "email_already_exists", formatPhone: "user_has_already_account_with_phone_number",
+	formatWallet: "reassign_wallet_error", formatSocial: "social_account_already_exists",
+}
+
+func conflict(c credential) error {
+	return invalid(conflictCodes[c.Format], "The credential is linked to another account")
+}
+
+// conclude ends a verify route: it steps up with a proved credential, or links it.
+func (c *call) conclude(proved credential, scopes []string) (verifiedJSON, error) {
+	switch owner, cred := c.owner(proved); {
+	case len(scopes) > 0 && (owner != c.user || !cred.SignInEnabled):
+		return verifiedJSON{}, invalid("invalid_user", "The credential is not one that this user signs in with")
+	case owner == nil:
+		c.user.add(proved)
+	case owner != c.user:
+		return verifiedJSON{}, conflict(proved)
+	}
+	return c.verified(scopes...), nil
+}
+
+func (c *call) unlink() (any, error) {
+	var in struct{ WalletID, VerifiedCredentialID string }
+	if err := c.decode(&in); err != nil {
+		return nil, err
+	}
+	creds := c.user.credentials
+	i := slices.IndexFunc(creds, func(cred *credential) bool {
+		if cred.Format == formatWallet {
+			return cred.ID == in.WalletID
+		}
+		return cred.ID == in.VerifiedCredentialID
+	})
+	switch {
+	case i < 0:
+		return nil, invalid("invalid_unlink_request", "The user has no such credential")
+	case creds[i].ID == c.user.WalletID:
+		return nil, invalid("forbidden_unlink_request", "An embedded wallet cannot be unlinked")
+	case !slices.ContainsFunc(creds, func(other *credential) bool { return other != creds[i] && other.SignInEnabled }):
+		return nil, invalid("cannot_delete_last_sign_in_verified_credential", "The last credential cannot be unlinked")
+	}
+	c.user.credentials = slices.Delete(creds, i, i+1)
+	return c.verified(), nil
+}
+
+type userJSON struct {
+	ID            string        `json:"id"`
+	EnvironmentID string        `json:"projectEnvironmentId"`
+	Credentials   []*credential `json:"verifiedCredentials"`
+	Email         string        `json:"email,omitempty"`
+	SessionID     string        `json:"sessionId"`
+	Scope         string        `json:"scope"`
+	SavedCodes    string        `json:"mfaBackupCodeAcknowledgement,omitempty"`
+}
+
+func (c *call) userJSON() userJSON {
+	out := userJSON{
+		ID: c.user.ID, EnvironmentID: c.EnvironmentID, Credentials: slices.Clone(c.user.credentials),
+		SessionID: c.session.id, Scope: c.session.scope, SavedCodes: c.user.savedCodes,
+	}
+	if first := c.user.firstOf(formatEmail); first != nil {
+		out.Email = first.Email
+	}
+	return out
+}
+
+func (c *call) getUser() (any, error) { return c.userJSON(), nil }
+
+// updateUser sends the code that begins linking an email address or a phone.
+func (c *call) updateUser() (any, error) {
+	var in struct {
+		Email, PhoneNumber, CaptchaToken, MFABackupCodeAcknowledgement string
+	}
+	if err := c.decode(&in); err != nil {
+		return nil, err
+	}
+	if in.MFABackupCodeAcknowledgement != "" {
+		c.user.savedCodes = in.MFABackupCodeAcknowledgement
+	}
+	out := c.verified()
+	out.NextView = "done"
+	if in.Email == "" && in.PhoneNumber == "" {
+		return out, nil
+	}
+	ch, to, sent := email, sentJSON{Email: in.Email}, &out.Email
+	if in.Email == "" {
+		ch, to, sent = sms, splitPhone(in.PhoneNumber), &out.SMS
+	}
+	cred, err := ch.recipient(to)
+	if err != nil {
+		return nil, err
+	}
+	switch owner, _ := c.owner(cred); {
+	case owner == c.user:
+		return out, nil
+	case owner != nil:
+		return nil, conflict(cred)
+	}
+	out.NextView = "verify-" + ch.name
+	*sent, err = ch.send(c, to, in.CaptchaToken)
+	return out, err
+}

@@ -1,0 +1,94 @@
+package stepuptest
+
+import (
+	"cmp"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"math/big"
+	"net/http"
+	"strconv"
+	"time"
+)
+
+const nonceLife = 10 * time.Minute
+
+func (c *call) newNonce() string {
+	nonce := rand.Text()
+	c.nonces.put(nonce, struct{}{}, c.now, nonceLife)
+	return nonce
+}
+
+func (c *call) nonce() (any, error) {
+	return struct {
+		Nonce string `json:"nonce"`
+	}{c.newNonce()}, nil
+}
+
+func (c *call) nonceBatch() (any, error) {
+	count, err := strconv.Atoi(cmp.Or(c.req.URL.Query().Get("count"), "1"))
+	if err != nil || count < 1 || count > 100 {
+		return nil, refuse(http.StatusBadRequest, "", "count must be from 1 to 100")
+	}
+	nonces := make([]string, count)
+	for i := range nonces {
+		nonces[i] = c.newNonce()
+	}
+	return struct {
+		Nonces []string `json:"nonces"`
+	}{nonces}, nil
+}
+
+// checkDevice verifies the device headers of any request that has them.
+func (c *call) checkDevice() error {
+	nonce, public := c.req.Header.Get("X-Dynamic-Device-Nonce"), c.req.Header.Get("X-Dynamic-Device-Publickey")
+	if nonce == "" && public == "" {
+		return nil
+	}
+	point, _ := hex.DecodeString(public)
+	signature, _ := hex.DecodeString(c.req.Header.Get("X-Dynamic-Device-Signed-Nonce"))
+	x, y := elliptic.UnmarshalCompressed(elliptic.P256(), point)
+	if _, fresh := c.nonces.take(nonce, c.now); fresh && x != nil && len(signature) == 64 {
+		uncompressed := append(append([]byte{4}, x.FillBytes(make([]byte, 32))...), y.FillBytes(make([]byte, 32))...)
+		key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), uncompressed)
+		digest := sha256.Sum256([]byte(nonce))
+		if err == nil && ecdsa.Verify(key, digest[:], new(big.Int).SetBytes(signature[:32]), new(big.Int).SetBytes(signature[32:])) {
+			c.device = public
+			return nil
+		}
+	}
+	return refuse(http.StatusBadRequest, "", "The device's signature or nonce is not valid")
+}
+
+// registration is an emailed link that admits one device.
+type registration struct {
+	session *session
+	device  string
+}
+
+func (c *call) sendRegistration() {
+	token := rand.Text()
+	c.registrations.put(token, registration{c.session, c.device}, c.now, codeLife)
+	if to := c.user.firstOf(formatEmail); to != nil {
+		c.deliver(Message{To: to.Email, Link: cmp.Or(c.origin(), Origin) + "/?deviceRegistrationToken=" + token})
+	}
+}
+
+func (c *call) registerDevice() (any, error) {
+	token := c.req.Header.Get("X-Dynamic-Device-Registration-Token")
+	r, ok := c.registrations.get(token, c.now)
+	if !ok || c.device == "" || c.device != r.device {
+		return nil, invalid("invalid_verification", "The link has expired, or is for another device")
+	}
+	c.registrations.remove(token)
+	c.user, c.session = r.session.user, r.session
+	c.user.deviceKeys = append(c.user.deviceKeys, c.device)
+	if c.user.hasMFA() {
+		c.supersede(sessionWantsMFA)
+	} else {
+		c.supersede(sessionFinished)
+	}
+	return c.verified(), nil
+}

@@ -1,0 +1,239 @@
+package stepuptest
+
+import (
+	"crypto/rand"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pquerna/otp/totp"
+)
+
+const (
+	totpPeriod    = 30 // seconds
+	recoveryCount = 10
+	maxWrongMFA   = 5
+)
+
+type totpDevice struct {
+	id, secret string
+	confirmed  bool
+	used       map[int64]bool // the periods whose codes have been accepted
+}
+
+func (u *User) hasMFA() bool {
+	return len(u.passkeys) > 0 || slices.ContainsFunc(u.devices, func(d *totpDevice) bool { return d.confirmed })
+}
+
+// AddTOTP gives the user a confirmed authenticator app, and recovery codes.
+func (u *User) AddTOTP() (id, secret string) {
+	u.server.locked(func() {
+		d := u.newDevice()
+		d.confirmed, id, secret = true, d.id, d.secret
+		u.ensureRecovery()
+	})
+	return id, secret
+}
+
+func (u *User) newDevice() *totpDevice {
+	d := &totpDevice{id: newID(), secret: (rand.Text() + rand.Text())[:32], used: map[int64]bool{}}
+	u.devices = append(u.devices, d)
+	return d
+}
+
+// device returns the device with this id, or with none given the first confirmed
+// one, and failing that the newest.
+func (u *User) device(id string) *totpDevice {
+	i := slices.IndexFunc(u.devices, func(d *totpDevice) bool { return d.id == id || id == "" && d.confirmed })
+	if i < 0 && id == "" {
+		i = len(u.devices) - 1
+	}
+	if i < 0 {
+		return nil
+	}
+	return u.devices[i]
+}
+
+// acceptable returns the unused codes from one period before now to one after.
+func (d *totpDevice) acceptable(now time.Time) (codes []string, periods []int64) {
+	current := now.Unix() / totpPeriod
+	maps.DeleteFunc(d.used, func(period int64, _ bool) bool { return period < current-10 })
+	for _, period := range []int64{current, current + 1, current - 1} {
+		if code, err := totp.GenerateCode(d.secret, time.Unix(period*totpPeriod, 0)); err == nil && !d.used[period] {
+			codes, periods = append(codes, code), append(periods, period)
+		}
+	}
+	return codes, periods
+}
+
+// unusedCode returns a code that is still good if the period turns before it is sent.
+func (d *totpDevice) unusedCode(s *Server) string {
+	for {
+		now := s.Now()
+		if codes, periods := d.acceptable(now); len(codes) > 0 && periods[0] >= now.Unix()/totpPeriod {
+			return codes[0]
+		}
+		s.Advance(totpPeriod * time.Second)
+	}
+}
+
+func (c *call) registerTOTP() (any, error) {
+	c.user.devices = slices.DeleteFunc(c.user.devices, func(d *totpDevice) bool { return !d.confirmed })
+	d := c.user.newDevice()
+	return struct {
+		ID     string `json:"id"`
+		Type   string `json:"type"`
+		Secret string `json:"secret"`
+		URI    string `json:"uri"`
+	}{d.id, "totp", d.secret, "otpauth://totp/Sandbox:" + url.PathEscape(c.user.Email) + "?secret=" + d.secret + "&issuer=Sandbox"}, nil
+}
+
+// lockout counts wrong MFA codes in a row.
+type lockout struct {
+	count int
+	last  time.Time
+}
+
+type factorJSON struct {
+	ID, Code        string
+	RequestedScopes []string
+}
+
+// proveFactor does what the MFA routes share. check is the route's own test.
+func (c *call) proveFactor(check func(factorJSON) error) (any, error) {
+	var in factorJSON
+	if err := c.decode(&in); err != nil {
+		return nil, err
+	}
+	finishing := c.session.scope != sessionFinished
+	if finishing && (c.session.scope != sessionWantsMFA || len(in.RequestedScopes) > 0) {
+		return nil, errUnauthorized
+	}
+	if err := c.checkScopes(in.RequestedScopes...); err != nil {
+		return nil, err
+	}
+	wrong := &c.user.wrongCodes
+	if c.settings.RateLimits && wrong.count >= maxWrongMFA && c.now.Sub(wrong.last) < codeLife {
+		return nil, invalid("mfa_rate_limited", "Too many wrong codes")
+	}
+	if err := check(in); err != nil {
+		*wrong = lockout{wrong.count + 1, c.now}
+		return nil, err
+	}
+	if *wrong = (lockout{}); finishing {
+		c.supersede(sessionFinished)
+	}
+	return c.verified(in.RequestedScopes...), nil
+}
+
+var (
+	errWrongMFA = invalid("mfa_invalid_code", "The code is wrong")
+	errNoDevice = invalid("mfa_device_not_found", "The user has no such device")
+)
+
+func (c *call) proveTOTP() (any, error) {
+	return c.proveFactor(func(in factorJSON) error {
+		d := c.user.device(in.ID)
+		// An unconfirmed device can be confirmed, and proves nothing until then.
+		if d == nil || !d.confirmed && (len(in.RequestedScopes) > 0 || c.session.scope != sessionFinished) {
+			return errNoDevice
+		}
+		codes, periods := d.acceptable(c.now)
+		i := slices.Index(codes, in.Code)
+		if i < 0 {
+			return errWrongMFA
+		}
+		if d.used[periods[i]] = true; !d.confirmed {
+			d.confirmed = true
+			c.user.ensureRecovery()
+		}
+		return nil
+	})
+}
+
+func (c *call) proveRecovery() (any, error) {
+	return c.proveFactor(func(in factorJSON) error {
+		i := slices.Index(c.user.recovery, in.Code)
+		if i < 0 {
+			return errWrongMFA
+		}
+		c.user.recovery = slices.Delete(c.user.recovery, i, i+1)
+		return nil
+	})
+}
+
+func (u *User) ensureRecovery() {
+	if len(u.recovery) > 0 {
+		return
+	}
+	for range recoveryCount {
+		text := rand.Text() // mixed case and a dash, to catch a client that tidies them
+		u.recovery = append(u.recovery, text[:4]+"-"+strings.ToLower(text[4:10]))
+	}
+	u.savedCodes = "pending"
+}
+
+func (c *call) readRecovery() (any, error) {
+	return struct {
+		Count int      `json:"count"`
+		Codes []string `json:"recoveryCodes"`
+	}{len(c.user.recovery), append([]string{}, c.user.recovery...)}, nil
+}
+
+func (c *call) renewRecovery() (any, error) {
+	if !c.user.hasMFA() {
+		return nil, invalid("mfa_invalid_request", "The user has no MFA")
+	}
+	c.user.recovery = nil
+	c.user.ensureRecovery()
+	return c.readRecovery()
+}
+
+func (c *call) deleteDevice() (any, error) {
+	return deleteFactor(c.user, &c.user.devices, func(d *totpDevice) bool { return d.id == c.req.PathValue("id") })
+}
+
+func deleteFactor[T any](u *User, factors *[]T, match func(T) bool) (any, error) {
+	if !slices.ContainsFunc(*factors, match) {
+		return nil, refuse(http.StatusNotFound, "", "The user has no such factor")
+	}
+	if *factors = slices.DeleteFunc(*factors, match); !u.hasMFA() {
+		u.recovery = nil
+	}
+	return nil, nil
+}
+
+type deviceJSON struct {
+	ID       string `json:"id"`
+	Type     string `json:"type"`
+	Verified bool   `json:"verified"`
+	Default  bool   `json:"default"`
+}
+
+func (u *User) devicesJSON(confirmedOnly bool) []deviceJSON {
+	devices := []deviceJSON{}
+	for _, d := range u.devices {
+		if d.confirmed || !confirmedOnly {
+			devices = append(devices, deviceJSON{d.id, "totp", d.confirmed, d.confirmed && d == u.device("")})
+		}
+	}
+	return devices
+}
+
+func (c *call) listDevices() (any, error) {
+	return struct {
+		Count   int          `json:"count"`
+		Devices []deviceJSON `json:"devices"`
+	}{len(c.user.devices), c.user.devicesJSON(false)}, nil
+}
+
+func (c *call) listFactors() (any, error) {
+	return struct {
+		Devices  []deviceJSON `json:"devices"`
+		Passkeys []*passkey   `json:"passkeys"`
+		HasMFA   bool         `json:"userHasVerifiedMfaMethods"`
+	}{c.user.devicesJSON(c.req.URL.Query().Get("verifiedOnly") == "true"), append([]*passkey{}, c.user.passkeys...), c.user.hasMFA()}, nil
+}

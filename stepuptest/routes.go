@@ -1,0 +1,119 @@
+package stepuptest
+
+import (
+	"net/http"
+	"strings"
+)
+
+const apiPath = "/api/v0"
+
+// access is who may call a route.
+type access int
+
+const (
+	anyone     access = iota
+	signingIn         // any session, even one that still wants MFA
+	signedIn          // a finished session
+	delegation        // an API token and a wallet's API key
+)
+
+type route struct {
+	pattern string // as for http.ServeMux, relative to the environment
+	access  access
+	scope   string // the gate, if the route always has one
+	handle  func(*call) (any, error)
+}
+
+var routes = []route{
+	{"GET .well-known/jwks", anyone, "", (*call).jwks},
+	{"GET settings", anyone, "", (*call).projectSettings},
+	{"GET nonce", anyone, "", (*call).nonce},
+	{"GET nonces", anyone, "", (*call).nonceBatch},
+	{"POST refresh", signedIn, "", (*call).refresh},
+	{"POST revoke", signingIn, "", (*call).revoke},
+	{"POST deviceRegistration", anyone, "", (*call).registerDevice},
+	{"POST stepUp/check", signedIn, "", (*call).check},
+
+	{"GET users", signingIn, "", (*call).getUser},
+	{"PUT users", signedIn, "", (*call).updateUser},
+	{"POST verify/unlink", signedIn, scopeUnlink, (*call).unlink},
+
+	// The verify routes gate themselves, since they do so only when they link.
+	{"POST emailVerifications/create", anyone, "", email.create},
+	{"POST emailVerifications/retry", anyone, "", email.retry},
+	{"POST emailVerifications/signin", anyone, "", email.signIn},
+	{"POST emailVerifications/verify", signedIn, "", email.verify},
+	{"POST smsVerifications/create", anyone, "", sms.create},
+	{"POST smsVerifications/retry", anyone, "", sms.retry},
+	{"POST smsVerifications/signin", anyone, "", sms.signIn},
+	{"POST smsVerifications/verify", signedIn, "", sms.verify},
+	{"POST wallets/signin", anyone, "", (*call).walletSignIn},
+	{"POST wallets/verify", signedIn, "", (*call).walletVerify},
+	{"POST verify/link", signedIn, scopeLink, (*call).walletLink},
+	{"POST providers/{provider}/initAuth", anyone, "", (*call).initAuth},
+	{"POST providers/{provider}/oauthResult", anyone, "", (*call).oauthResult},
+	{"POST providers/{provider}/signIn", anyone, "", (*call).socialSignIn},
+	{"POST providers/{provider}/verify", signedIn, "", (*call).socialVerify},
+	{"POST externalAuth/signin", anyone, "", (*call).externalSignIn},
+	{"POST externalAuth/verify", signedIn, "", (*call).externalVerify},
+
+	{"GET users/mfa", signingIn, "", (*call).listDevices},
+	{"GET users/mfa/methods", signingIn, "", (*call).listFactors},
+	{"GET users/mfa/register/totp", signedIn, scopeLink, (*call).registerTOTP},
+	{"POST users/mfa/auth/totp", signingIn, "", (*call).proveTOTP},
+	{"POST users/mfa/auth/recovery", signingIn, "", (*call).proveRecovery},
+	{"GET users/mfa/recovery", signedIn, "", (*call).readRecovery},
+	{"POST users/mfa/recovery", signedIn, "", (*call).renewRecovery},
+	{"DELETE users/mfa/{id}", signedIn, scopeUnlink, (*call).deleteDevice},
+	{"GET users/passkeys", signedIn, "", (*call).listPasskeys},
+	{"GET users/passkeys/register", signedIn, "", (*call).beginRegistration},
+	{"POST users/passkeys/register", signedIn, scopeLink, (*call).finishRegistration},
+	{"GET users/passkeys/authenticate", signingIn, "", (*call).beginAssertion},
+	{"POST users/mfa/auth/passkey", signingIn, "", (*call).provePasskey},
+	{"DELETE users/passkeys", signedIn, scopeUnlink, (*call).deletePasskey},
+
+	{"POST waas/{wallet}/privateKey/export", signedIn, scopeExport, (*call).export},
+	{"POST waas/{wallet}/signMessage", signedIn, scopeSign, (*call).sign},
+	{"POST waas/{wallet}/delegatedAccess/signMessage", delegation, scopeSign, (*call).sign},
+
+	// These have their gates and nothing behind them.
+	{"POST users/mfa/totp", signedIn, scopeLink, unmodelled},
+	{"POST users/mfa/passkey", signedIn, scopeLink, unmodelled},
+	{"POST users/mfa/register/totp", signedIn, scopeLink, unmodelled},
+	{"POST users/mfa/register/passkey", signedIn, scopeLink, unmodelled},
+	{"POST businessAccounts/linkWallet", signedIn, "business_account:link_wallet", unmodelled},
+	{"POST businessAccounts/{id}/members", signedIn, "business_account:member:add", unmodelled},
+	{"DELETE businessAccounts/{id}/members/{user}", signedIn, "business_account:member:remove", unmodelled},
+	{"PATCH businessAccounts/{id}/members/{user}", signedIn, "business_account:member:role:update", unmodelled},
+	{"POST businessAccounts/{id}/transferOwnership", signedIn, "business_account:transfer_ownership", unmodelled},
+	{"DELETE businessAccounts/{id}/wallets/{wallet}", signedIn, "business_account:wallet:remove", unmodelled},
+	{"POST businessAccounts/{id}/wallets/{wallet}/signers", signedIn, "business_account:signer:add", unmodelled},
+	{"DELETE businessAccounts/{id}/wallets/{wallet}/signers/{signer}", signedIn, "business_account:signer:remove", unmodelled},
+}
+
+func unmodelled(*call) (any, error) {
+	return nil, refuse(http.StatusNotImplemented, "", "The request passed its gate, but the sandbox does not model this route")
+}
+
+func (s *Server) handler() http.Handler {
+	sdk, server := apiPath+"/sdk/"+s.EnvironmentID+"/", apiPath+"/environments/"+s.EnvironmentID+"/"
+	mux := http.NewServeMux()
+	mount := func(pattern, prefix string, r route) {
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, req *http.Request) {
+			s.serveAPI(w, req, r, req.Method+" "+strings.TrimPrefix(req.URL.Path, prefix))
+		})
+	}
+	for _, r := range routes {
+		method, path, _ := strings.Cut(r.pattern, " ")
+		prefix := sdk
+		if r.access == delegation {
+			prefix = server
+		}
+		mount(method+" "+prefix+path, prefix, r)
+	}
+	mount("/", sdk, route{handle: func(*call) (any, error) {
+		return nil, refuse(http.StatusNotFound, "", "No such environment or route")
+	}})
+	mux.HandleFunc("GET /provider/{provider}/authorize", s.serveProvider)
+	return mux
+}

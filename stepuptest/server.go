@@ -1,0 +1,157 @@
+// Package stepuptest is a stateful stand-in for Dynamic, for integration tests.
+//
+//	srv := stepuptest.New(t)
+//	user := srv.NewUser()
+//	client, err := stepup.New(user.Config())
+//
+// It enforces the step-up protocol: signed JWTs, expiry, single use, scope
+// rules, MFA over re-auth, codes that are good once, and real signature,
+// WebAuthn and PKCE checks. It makes no MPC: exporting and signing open a room,
+// and no key or signature comes of it.
+//
+// It was written from Dynamic's documentation and clients, not from its server,
+// and it shares no wire types or routes with the client in this module.
+package stepuptest
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/loopback"
+)
+
+// Origin is the app's origin in the Config that the sandbox hands out.
+const Origin = "https://app.example.com"
+
+// TB is the part of testing.TB that the sandbox uses.
+type TB interface {
+	Helper()
+	Cleanup(func())
+	Fatal(args ...any)
+}
+
+// Server is one Dynamic environment. Its methods are safe for concurrent use.
+type Server struct {
+	// BaseURL and EnvironmentID are for a client's configuration.
+	BaseURL, EnvironmentID string
+
+	root      string // the URL without the API's path
+	http      *http.Server
+	transport *http.Transport
+	serving   sync.WaitGroup
+	offset    atomic.Int64 // how far the clock has been moved
+	apiToken  string
+
+	mu       sync.Mutex // guards all below, and every User
+	settings Settings
+	policies map[stepup.Scope]Policy
+	users    []*User
+	trusted  map[string]trustedKey
+	rooms    map[string]chan string
+	inbox    []Message
+	faults   []*Fault
+	log      []Request
+	recent   []time.Time // of requests, for rate limits
+
+	sessions      ledger[*session]
+	elevated      ledger[struct{}] // the ids of tokens that can still be spent
+	nonces        ledger[struct{}]
+	assertions    ledger[struct{}] // the ids of assertions that have been used
+	verifications ledger[*verification]
+	ceremonies    ledger[ceremony]
+	flows         ledger[*flow]
+	registrations ledger[registration]
+}
+
+// New starts a sandbox on a free loopback port, and closes it when the test ends.
+func New(t TB) *Server {
+	t.Helper()
+	s, err := Start("127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.Close)
+	return s
+}
+
+// NewInMemory is New without a port, for use under testing/synctest, where
+// waits take no time. Only the Base of its Config reaches it.
+func NewInMemory(t TB) *Server {
+	pipes := newPipeListener()
+	s := serve(pipes, pipes.dial)
+	t.Cleanup(s.Close)
+	return s
+}
+
+// Start starts a sandbox on addr, which must be a loopback address. Port 0
+// picks a free one.
+func Start(addr string) (*Server, error) {
+	if host, _, err := net.SplitHostPort(addr); err != nil || !loopback.Is(host) {
+		return nil, fmt.Errorf("stepuptest: %q is not a loopback address and port, such as 127.0.0.1:0", addr)
+	}
+	listener, err := net.Listen("tcp", addr)
+	if err != nil {
+		return nil, fmt.Errorf("stepuptest: %w", err)
+	}
+	return serve(listener, new(net.Dialer).DialContext), nil
+}
+
+func serve(listener net.Listener, dial func(context.Context, string, string) (net.Conn, error)) *Server {
+	s := &Server{
+		EnvironmentID: newID(),
+		root:          "http://" + listener.Addr().String(),
+		transport:     &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 256},
+		apiToken:      "dyn_" + rand.Text(),
+		policies:      map[stepup.Scope]Policy{},
+		trusted:       map[string]trustedKey{},
+		rooms:         map[string]chan string{},
+	}
+	s.BaseURL = s.root + apiPath
+	s.http = &http.Server{Handler: s.handler(), ReadHeaderTimeout: 10 * time.Second, ErrorLog: log.New(io.Discard, "", 0)}
+	s.serving.Go(func() { _ = s.http.Serve(listener) })
+	return s
+}
+
+// Close stops the sandbox and ends its open rooms.
+func (s *Server) Close() {
+	_ = s.http.Close()
+	s.transport.CloseIdleConnections()
+	s.serving.Wait()
+}
+
+// Config returns a configuration with no session and no prompt. Its clock is the sandbox's.
+func (s *Server) Config() stepup.Config {
+	return stepup.Config{EnvironmentID: s.EnvironmentID, BaseURL: s.BaseURL, Origin: Origin, Base: s.transport, Now: s.Now}
+}
+
+// Now returns the time on the sandbox's clock.
+func (s *Server) Now() time.Time { return time.Now().Round(0).Add(time.Duration(s.offset.Load())) }
+
+// Advance moves the sandbox's clock, backwards if d is negative.
+func (s *Server) Advance(d time.Duration) { s.offset.Add(int64(d)) }
+
+// Format prints where the sandbox is, and none of its secrets.
+func (s *Server) Format(f fmt.State, _ rune) { fmt.Fprintf(f, "stepuptest.Server{%s}", s.BaseURL) }
+
+func (s *Server) locked(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f()
+}
+
+// newID returns a random UUID.
+func newID() string {
+	var b [16]byte
+	_, _ = rand.Read(b[:]) // never fails
+	b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80
+	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
+}

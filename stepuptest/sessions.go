@@ -1,0 +1,166 @@
+package stepuptest
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"crypto/subtle"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+)
+
+const (
+	sessionFinished    = "user:basic"
+	sessionWantsMFA    = "requiresAdditionalAuth"
+	sessionWantsDevice = "device:register"
+)
+
+type session struct {
+	id           string
+	user         *User
+	signedInWith *credential
+	scope        string
+	origin       string
+	refreshUntil time.Time
+}
+
+type sessionClaims struct {
+	jwt.RegisteredClaims
+	KeyID         string `json:"kid"`
+	Audience      string `json:"aud"`
+	SessionID     string `json:"sid"`
+	EnvironmentID string `json:"environment_id"`
+	CredentialID  string `json:"last_verified_credential_id"`
+	Scope         string `json:"scope"`
+	RefreshExp    int64  `json:"refreshExp"`
+	Hashes        struct {
+		ExternalUser string `json:"externalUser,omitempty"`
+	} `json:"verifiedCredentialsHashes"`
+}
+
+func (s *Server) newSession(u *User, with *credential, scope, origin string, now time.Time) *session {
+	return &session{newID(), u, with, scope, origin, now.Add(cmp.Or(s.settings.RefreshLimit, 30*24*time.Hour))}
+}
+
+// issue returns a new JWT for a session. Earlier ones stay good until they expire.
+func (s *Server) issue(ses *session, now time.Time) (token string, expires time.Time) {
+	life := cmp.Or(s.settings.SessionLife, 2*time.Hour)
+	s.sessions.put(ses.id, ses, now, life)
+	claims := sessionClaims{
+		RegisteredClaims: jwt.RegisteredClaims{
+			Issuer: "app.dynamicauth.com/" + s.EnvironmentID, Subject: ses.user.ID,
+			IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(life)),
+		},
+		KeyID: signingKeyID, Audience: ses.origin, SessionID: ses.id, EnvironmentID: s.EnvironmentID,
+		CredentialID: ses.signedInWith.ID, Scope: ses.scope, RefreshExp: ses.refreshUntil.Unix(),
+	}
+	if external := ses.user.firstOf(formatExternal); external != nil {
+		claims.Hashes.ExternalUser = fmt.Sprintf("%.16x", sha256.Sum256([]byte(external.PublicIdentifier)))
+	}
+	return signJWT(claims), now.Add(life)
+}
+
+var errUnauthorized = refuse(http.StatusUnauthorized, "", "Unauthorized")
+
+func (c *call) authenticate(a access) error {
+	if a == anyone {
+		return nil
+	}
+	bearer, ok := strings.CutPrefix(c.req.Header.Get("Authorization"), "Bearer ")
+	if !ok {
+		return errUnauthorized
+	}
+	if a == delegation {
+		return c.authenticateApp(bearer)
+	}
+	var claims sessionClaims
+	if !c.verifyJWT(bearer, &claims) {
+		return errUnauthorized
+	}
+	if c.session, ok = c.sessions.get(claims.SessionID, c.now); !ok || a == signedIn && claims.Scope != sessionFinished {
+		return errUnauthorized
+	}
+	c.user = c.session.user
+	return nil
+}
+
+func (c *call) authenticateApp(token string) error {
+	same := func(a, b string) bool { return subtle.ConstantTimeCompare([]byte(a), []byte(b)) == 1 }
+	i := slices.IndexFunc(c.users, func(u *User) bool { return u.WalletID == c.req.PathValue("wallet") })
+	if i < 0 || !same(token, c.apiToken) || !same(c.req.Header.Get("X-Dyn-Wallet-Api-Key"), c.users[i].walletKey) {
+		return errUnauthorized
+	}
+	c.user = c.users[i]
+	return nil
+}
+
+type verifiedJSON struct {
+	User        userJSON `json:"user"`
+	JWT         string   `json:"jwt,omitempty"`
+	MinifiedJWT string   `json:"minifiedJwt,omitempty"`
+	ExpiresAt   int64    `json:"expiresAt"`
+	Elevated    string   `json:"elevatedAccessToken,omitempty"`
+
+	// Only the routes that can update a user have these.
+	NextView string    `json:"nextView,omitempty"`
+	Email    *sentJSON `json:"emailVerification,omitempty"`
+	SMS      *sentJSON `json:"smsVerification,omitempty"`
+}
+
+// verified is the reply with the user, a new JWT and, for any scopes, a token.
+func (c *call) verified(scopes ...string) verifiedJSON {
+	token, expires := c.issue(c.session, c.now)
+	out := verifiedJSON{User: c.userJSON(), ExpiresAt: expires.Unix()}
+	if !c.settings.CookieAuth {
+		out.JWT, out.MinifiedJWT = token, token
+	}
+	if len(scopes) > 0 {
+		out.Elevated = c.elevate(scopes)
+	}
+	return out
+}
+
+// signIn starts a session for the owner of a proved credential, or for a new user.
+func (c *call) signIn(proved credential) (any, error) {
+	user, cred := c.owner(proved)
+	scope := sessionFinished
+	switch {
+	case user == nil:
+		user = c.addUser(proved)
+		cred, user.deviceKeys = user.credentials[0], []string{c.device}
+	case c.settings.DeviceRegistration && (c.device == "" || !slices.Contains(user.deviceKeys, c.device)):
+		scope = sessionWantsDevice
+	case user.hasMFA():
+		scope = sessionWantsMFA
+	}
+	c.user, c.session = user, c.newSession(user, cred, scope, c.origin(), c.now)
+	if scope == sessionWantsDevice {
+		c.sendRegistration()
+	}
+	return c.verified(), nil
+}
+
+// supersede ends the call's session, and goes on under a new one.
+func (c *call) supersede(scope string) {
+	c.sessions.remove(c.session.id)
+	next := *c.session
+	next.id, next.scope = newID(), scope
+	c.session = &next
+}
+
+func (c *call) refresh() (any, error) {
+	if !c.now.Before(c.session.refreshUntil) {
+		return nil, errUnauthorized
+	}
+	c.supersede(sessionFinished)
+	return c.verified(), nil
+}
+
+func (c *call) revoke() (any, error) {
+	c.sessions.remove(c.session.id)
+	return nil, nil
+}

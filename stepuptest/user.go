@@ -1,0 +1,137 @@
+package stepuptest
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"maps"
+	"strings"
+
+	"github.com/stepup-go/stepup"
+)
+
+// User is an account in the sandbox. Its Add methods set it up without a proof.
+type User struct {
+	ID       string
+	Email    string // of its first credential, if that is an email address
+	WalletID string // its embedded wallet, to export and to sign with
+
+	server      *Server
+	walletKey   string
+	credentials []*credential
+	devices     []*totpDevice
+	passkeys    []*passkey
+	recovery    []string
+	deviceKeys  []string
+	wrongCodes  lockout
+	savedCodes  string // mfaBackupCodeAcknowledgement
+}
+
+// NewUser makes a user with an email address, an embedded wallet and no MFA.
+func (s *Server) NewUser() (u *User) {
+	s.locked(func() {
+		u = s.addUser(emailCredential(fmt.Sprintf("user%d+dynamic_test@example.com", len(s.users)+1)))
+	})
+	return u
+}
+
+func (s *Server) addUser(first credential) *User {
+	u := &User{ID: newID(), Email: first.Email, server: s, walletKey: rand.Text()}
+	u.add(first)
+	var address [20]byte // nobody has its key
+	_, _ = rand.Read(address[:])
+	embedded := walletCredential("eip155", fmt.Sprintf("0x%x", address))
+	embedded.WalletName, embedded.WalletProvider, embedded.SignInEnabled = "dynamicwaas", "embeddedWallet", false
+	u.WalletID = u.add(embedded).ID
+	s.users = append(s.users, u)
+	return u
+}
+
+// UserByID returns a user, such as one that signed up through a client, or nil.
+func (s *Server) UserByID(id string) (found *User) {
+	s.locked(func() {
+		for _, u := range s.users {
+			if u.ID == id {
+				found = u
+			}
+		}
+	})
+	return found
+}
+
+// Config returns a configuration with a new session for the user, and no prompt.
+func (u *User) Config() stepup.Config {
+	s := u.server
+	cfg := s.Config()
+	s.locked(func() {
+		with := u.firstOf(formatExternal)
+		if with == nil {
+			with = u.credentials[0]
+		}
+		cfg.Session, _ = s.issue(s.newSession(u, with, sessionFinished, Origin, s.Now()), s.Now())
+	})
+	return cfg
+}
+
+// Delegation returns the right to sign with the user's embedded wallet.
+func (u *User) Delegation() stepup.Delegation {
+	return stepup.Delegation{APIToken: u.server.apiToken, WalletAPIKey: u.walletKey}
+}
+
+// RevokeSessions ends all of the user's sessions.
+func (u *User) RevokeSessions() {
+	u.server.locked(func() {
+		maps.DeleteFunc(u.server.sessions.entries, func(_ string, e entry[*session]) bool { return e.value.user == u })
+	})
+}
+
+// Add links a credential and returns its id. It reads the fields that go with
+// the Kind, which is email, phone, wallet, social or external; any other is
+// listed as it is. A user with an external credential counts as signed in by it.
+func (u *User) Add(c stepup.Credential) (id string) {
+	cred := credential{Format: string(c.Kind), SignInEnabled: true}
+	switch cred.Format {
+	case formatEmail:
+		cred = emailCredential(c.Email)
+	case formatPhone:
+		cred = phoneCredential(c.Country, c.CallingCode, c.Phone)
+	case formatWallet:
+		cred = walletCredential(string(c.Chain), c.Address)
+	case formatSocial:
+		cred = socialCredential(c.Provider, c.Username)
+	case formatExternal:
+		cred = externalCredential(c.Username)
+	}
+	u.server.locked(func() { id = u.add(cred).ID })
+	return id
+}
+
+// Answer is a [stepup.CodeFunc] that knows the right code: the last one sent,
+// an unused TOTP code, or a recovery code. When the TOTP codes of this period and
+// the next are both used, it moves the sandbox's clock on.
+func (u *User) Answer(_ context.Context, r stepup.CodeRequest) (code string, err error) {
+	s := u.server
+	s.locked(func() {
+		switch c := r.Credential; c.Kind {
+		case stepup.KindEmail:
+			code = s.lastCode(strings.ToLower(c.Email))
+		case stepup.KindPhone:
+			code = s.lastCode("+" + c.CallingCode + c.Phone)
+		case stepup.KindTOTP:
+			if d := u.device(c.ID); d != nil {
+				code = d.unusedCode(s)
+			}
+		case stepup.KindRecoveryCode:
+			if len(u.recovery) > 0 {
+				code = u.recovery[0]
+			}
+		}
+	})
+	if code == "" {
+		return "", fmt.Errorf("stepuptest: there is no code for %s", r.Credential)
+	}
+	return code, nil
+}
+
+// Format prints who the user is, and none of their secrets.
+func (u *User) Format(f fmt.State, _ rune) { fmt.Fprintf(f, "stepuptest.User{%s}", u.ID) }
