@@ -49,6 +49,7 @@ func (s *Server) newSession(u *User, with *credential, scope, origin string, now
 // issue returns a new JWT for a session. Earlier ones stay good until they expire.
 func (s *Server) issue(ses *session, now time.Time) (token string, expires time.Time) {
 	life := cmp.Or(s.settings.SessionLife, 2*time.Hour)
+	life += min(0, ses.refreshUntil.Sub(now)) // a proof does not prolong what a refresh cannot
 	s.sessions.put(ses.id, ses, now, life)
 	claims := sessionClaims{
 		RegisteredClaims: jwt.RegisteredClaims{

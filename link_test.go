@@ -1,0 +1,102 @@
+package stepup_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/mfa"
+	"github.com/stepup-go/stepup/reauth"
+	"github.com/stepup-go/stepup/stepuptest"
+)
+
+func linkable(t *testing.T, r *rig.Rig) []stepup.Identity {
+	return []stepup.Identity{
+		reauth.WalletIdentity(newWallet(t, "1")),
+		reauth.EmailIdentity("New@example.com", r.Types(stepup.ErrResend)),
+		reauth.PhoneIdentity(reauth.Phone{Country: "gb", CallingCode: "44", Number: "7700 900123"}, r.User.Answer),
+	}
+}
+
+func TestLinkUnlinkLinkPromptsTwice(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	for _, id := range linkable(t, r) {
+		first := rig.Must(c.Link(t.Context(), id))(t)
+		rig.OK(t, c.Unlink(t.Context(), first.ID))
+		second := rig.Must(c.Link(t.Context(), id))(t)
+		creds := rig.Must(c.Credentials(t.Context()))(t)
+		rig.Equal(t, creds[len(creds)-1], second)
+		rig.Equal(t, second.ID != first.ID && second.Kind == id.Credential.Kind, true)
+	}
+	r.Prompted(2)
+}
+
+func TestLinkingAnotherAccountsCredentialIsAConflict(t *testing.T) {
+	r := rig.New(t)
+	other := r.NewUser()
+	for _, id := range linkable(t, r) {
+		other.Add(id.Credential)
+		_, err := r.Client().Link(t.Context(), id)
+		rig.Is(t, err, stepup.ErrConflict)
+		rig.Says(t, err, "another account")
+	}
+}
+
+func TestBadInputCostsNoPrompt(t *testing.T) {
+	r := rig.New(t)
+	c, ctx := r.Client(), t.Context()
+	sign := func(req stepup.SignRequest) error { return rig.Err(c.OpenSigningRoom(ctx, req)) }
+	for want, err := range map[string]error{
+		"credential id is not an id": c.Unlink(ctx, "../users"),
+		"no credential missing":      c.Unlink(ctx, "missing"),
+		"WalletID is not an id":      exporting(c, "a/b")(ctx),
+		"ExportID is empty":          rig.Err(c.ExportWallet(ctx, stepup.ExportRequest{WalletID: "w"})),
+		"set one of":                 sign(stepup.SignRequest{WalletID: "w"}),
+		"written as JSON":            sign(stepup.SignRequest{WalletID: "w", Message: "m", Context: []byte("{")}),
+		"starts with dyn_":           sign(stepup.SignRequest{WalletID: "w", Message: "m", Delegation: stepup.Delegation{APIToken: "x", WalletAPIKey: "k"}}),
+		"WalletAPIKey is empty":      sign(stepup.SignRequest{WalletID: "w", Message: "m", Delegation: stepup.Delegation{APIToken: "dyn_x"}}),
+		"takes no RoomID":            sign(stepup.SignRequest{WalletID: "w", Message: "m", RoomID: "r", Delegation: r.User.Delegation()}),
+		"six digits":                 c.ConfirmTOTP(ctx, "d", "123"),
+		"can be linked":              rig.Err(c.Link(ctx, reauth.ExternalIdentity("u", nil))),
+		"cannot prove":               rig.Err(c.Link(ctx, stepup.Identity{})),
+		"name@example.com":           c.SignIn(ctx, reauth.EmailIdentity("nobody", nil)),
+		"both in digits":             c.SignIn(ctx, reauth.PhoneIdentity(reauth.Phone{Number: "call me"}, nil)),
+		"second factor":              c.SignIn(ctx, stepup.Identity{Credential: stepup.Credential{Kind: stepup.KindTOTP}}),
+	} {
+		rig.Says(t, err, want)
+	}
+	r.Prompted(0)
+	r.Count("", 2) // the look-ups for the missing credential
+}
+
+func TestTOTPDeviceIsAddedUsedAndDeleted(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		ctx := t.Context()
+		c := r.Client()
+		device := rig.Must(c.RegisterTOTP(ctx))(t)
+		rig.Equal(t, len(rig.Must(c.Factors(ctx))(t)), 0)
+		app := rig.Must(mfa.NewGenerator(device.URI))(t)
+		rig.Is(t, c.ConfirmTOTP(ctx, device.ID, app.Code(r.Now().Add(time.Hour))), stepup.ErrInvalidCode)
+		rig.OK(t, c.ConfirmTOTP(ctx, device.ID, app.Code(r.Now())))
+		rig.Equal(t, fmt.Sprint(rig.Must(c.Factors(ctx))(t)), "[authenticator app]")
+
+		codes, renewed := rig.Must(c.RecoveryCodes(ctx))(t), rig.Must(c.RenewRecoveryCodes(ctx))(t)
+		rig.Equal(t, len(codes) == 10 && len(renewed) == 10 && codes[0] != renewed[0], true)
+
+		ch := rig.Must(c.Check(ctx, stepup.ScopeCredentialUnlink))(t)
+		rig.OK(t, stepup.Auto(app)(ctx, ch), c.Unlink(ctx, device.ID))
+		r.Count(rig.TOTP, 3) // the confirming code was not sent again
+		rig.Equal(t, len(rig.Must(c.Factors(ctx))(t)), 0)
+	})
+}
+
+func TestUnknownFieldsAndKindsArePassedOn(t *testing.T) {
+	r := rig.New(t)
+	r.Inject(stepuptest.Fault{Route: "GET users", Status: 200, Body: `{"id":"u","x":[],"verifiedCredentials":[{"id":"1","format":"retina","y":{}}]}`})
+	c := r.Client()
+	rig.Equal(t, fmt.Sprint(rig.Must(c.Credentials(t.Context()))(t)), "[retina]")
+	rig.OK(t, c.Unlink(t.Context(), r.User.Add(stepup.Credential{Kind: "retina"})))
+}

@@ -1,0 +1,282 @@
+package stepup_test
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"runtime"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/mfa"
+)
+
+var errDeclined = errors.New("declined")
+
+// person is a prompt that waits to be told what to do.
+type person struct {
+	decide chan error // nil proves
+	open   atomic.Int32
+	ctx    atomic.Pointer[context.Context]
+	target atomic.Value
+}
+
+func seat(r *rig.Rig) *person {
+	p := &person{decide: make(chan error)}
+	r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+		defer p.open.Add(-1)
+		if p.open.Add(1) > 1 {
+			r.T.Error("two prompts are open")
+		}
+		p.ctx.Store(&ctx)
+		p.target.Store(ch.Operation.Target)
+		// It ignores its context, as a careless prompt would.
+		if err := <-p.decide; err != nil {
+			return err
+		}
+		return r.Answer(context.WithoutCancel(ctx), ch)
+	}
+	return p
+}
+
+func (p *person) dismissed() bool { return (*p.ctx.Load()).Err() != nil }
+
+// start begins a call, and returns once it can get no further.
+func start(t *testing.T, call func(context.Context) error) (done <-chan error, cancel func()) {
+	ctx, cancel := context.WithCancel(t.Context())
+	done = rig.Go(func() error { return call(ctx) })
+	synctest.Wait()
+	return done, cancel
+}
+
+func unlinking(r *rig.Rig, c *stepup.Client) func(context.Context) error {
+	id := r.Spare()
+	return func(ctx context.Context) error { return c.Unlink(ctx, id) }
+}
+
+func exporting(c *stepup.Client, wallet string) func(context.Context) error {
+	return func(ctx context.Context) error {
+		return rig.Closed(c.ExportWallet(ctx, stepup.ExportRequest{WalletID: wallet, ExportID: "e"}))
+	}
+}
+
+func TestConcurrentUnlinksShareOneCheckAndOnePrompt(t *testing.T) {
+	r := rig.New(t)
+	ids := make([]string, 200)
+	for i := range ids {
+		ids[i] = r.Spare()
+	}
+	c := r.Client()
+	rig.OK(t, rig.All(200, func(i int) error { return c.Unlink(t.Context(), ids[i]) })...)
+	r.Prompted(1)
+	r.Count(rig.Check, 1)
+	r.Count(rig.Unlink, 200)
+	r.Count("", 204) // and one each of the user, the email and its code
+}
+
+func TestConcurrentExportsPromptInTurnAndSpendDifferentTokens(t *testing.T) {
+	r := rig.New(t)
+	p := seat(r)
+	close(p.decide)
+	c := r.Client()
+	rig.OK(t, rig.All(12, func(int) error { return r.Export(t.Context(), c) })...)
+	r.Prompted(12)
+	r.Count(rig.Export, 12)
+	tokens := map[string]bool{}
+	for _, req := range r.Requests(rig.Export) {
+		tokens[req.TokenID] = true
+	}
+	rig.Equal(t, len(tokens), 12)
+}
+
+func TestApprovingOneWalletNeverExportsAnother(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p := seat(r)
+		c := r.Client()
+		first, leave := start(t, exporting(c, "wallet-a"))
+		second, _ := start(t, exporting(c, r.User.WalletID))
+		rig.Equal(t, p.target.Load(), "wallet-a")
+		leave()
+		rig.Is(t, <-first, context.Canceled)
+		rig.Equal(t, p.dismissed(), true)
+
+		p.decide <- nil
+		synctest.Wait()
+		r.Count(rig.Export, 0)
+		rig.Equal(t, p.target.Load(), any(r.User.WalletID))
+		p.decide <- nil
+		rig.OK(t, <-second)
+		r.Prompted(2)
+	})
+}
+
+func TestUnexpectedSingleUseTokenServesOnlyItsOwner(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.SetPolicy(stepup.ScopeCredentialUnlink, singleUse)
+		p := seat(r)
+		c := r.Client()
+		first, leave := start(t, unlinking(r, c))
+		second, _ := start(t, unlinking(r, c))
+		leave()
+		rig.Is(t, <-first, context.Canceled)
+		p.decide <- nil
+		synctest.Wait()
+		r.Count(rig.Unlink, 0)
+		p.decide <- nil
+		rig.OK(t, <-second)
+	})
+}
+
+func TestOneNoAnswersEveryoneWaitingForTheScope(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p := seat(r)
+		c := r.Client()
+		var unlinks, exports []<-chan error
+		for range 20 {
+			done, _ := start(t, unlinking(r, c))
+			unlinks = append(unlinks, done)
+			done, _ = start(t, exporting(c, r.User.WalletID))
+			exports = append(exports, done)
+		}
+		both, _ := start(t, func(ctx context.Context) error {
+			return c.Elevate(ctx, stepup.ScopeCredentialLink, stepup.ScopeCredentialUnlink)
+		})
+		for _, waiting := range [][]<-chan error{append(unlinks, both), exports} {
+			p.decide <- errDeclined
+			for _, done := range waiting {
+				rig.Is(t, <-done, errDeclined)
+			}
+		}
+		r.Prompted(2)
+
+		later, _ := start(t, unlinking(r, c))
+		p.decide <- nil
+		rig.OK(t, <-later)
+	})
+}
+
+func TestPromptThatGivesNoProofIsAnError(t *testing.T) {
+	for want, prompt := range map[string]stepup.Prompt{
+		"panicked: boom":  func(context.Context, *stepup.Challenge) error { panic("boom") },
+		"its goroutine":   func(context.Context, *stepup.Challenge) error { runtime.Goexit(); return nil },
+		"without a proof": func(context.Context, *stepup.Challenge) error { return nil },
+	} {
+		r := rig.New(t)
+		r.Cfg.Prompt = prompt
+		c := r.Client()
+		rig.Says(t, r.Export(t.Context(), c), want)
+		rig.Says(t, c.Elevate(t.Context(), stepup.ScopeCredentialLink), want)
+		r.Count(rig.Export, 0)
+	}
+}
+
+func TestSharedPromptLastsWhileAnyoneWaits(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p := seat(r)
+		c := r.Client()
+		first, leaveFirst := start(t, unlinking(r, c))
+		second, _ := start(t, unlinking(r, c))
+		leaveFirst()
+		rig.Is(t, <-first, context.Canceled)
+		rig.Equal(t, p.dismissed(), false)
+		p.decide <- nil
+		rig.OK(t, <-second)
+		r.Prompted(1)
+	})
+}
+
+func TestSharedPromptEndsWithItsLastWaiter(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p := seat(r)
+		c := r.Client()
+		only, leave := start(t, unlinking(r, c))
+		leave()
+		rig.Is(t, <-only, context.Canceled)
+		rig.Equal(t, p.dismissed(), true)
+
+		// A newcomer does not inherit the abandoned prompt's error.
+		next, _ := start(t, unlinking(r, c))
+		p.decide <- context.Canceled
+		p.decide <- nil
+		rig.OK(t, <-next)
+	})
+}
+
+func TestCallThatNeedsNoProofDoesNotWaitForAPrompt(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p := seat(r)
+		c := r.Client()
+		waiting, _ := start(t, unlinking(r, c))
+		rig.OK(t, r.Sign(t.Context(), c))
+		p.decide <- nil
+		rig.OK(t, <-waiting)
+	})
+}
+
+func TestProofOfAnEarlierTurnSavesAPrompt(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p := seat(r)
+		c := r.Client()
+		both, _ := start(t, func(ctx context.Context) error {
+			return c.Elevate(ctx, stepup.ScopeCredentialLink, stepup.ScopeCredentialUnlink)
+		})
+		one, _ := start(t, unlinking(r, c))
+		p.decide <- nil
+		rig.OK(t, <-both, <-one)
+		r.Prompted(1)
+	})
+}
+
+func TestPromptMayCallTheClient(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		var c *stepup.Client
+		var kept *stepup.Challenge
+		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+			kept = ch
+			rig.OK(t, rig.Err(c.Credentials(ctx)), r.Sign(ctx, c))
+			rig.Is(t, r.Export(ctx, c), stepup.ErrStepUpRequired)
+			rig.Is(t, c.Unlink(ctx, r.Spare()), stepup.ErrStepUpRequired)
+			return r.Answer(ctx, ch)
+		}
+		c = r.Client()
+		rig.OK(t, r.Export(t.Context(), c))
+		r.Prompted(1)
+		rig.Says(t, kept.Verify(t.Context(), kept.Credentials[0], mfa.TOTP(nil)), "has returned")
+	})
+}
+
+func TestLeavingDropsTheTokenOfAnOpenPrompt(t *testing.T) {
+	for _, signOut := range []bool{true, false} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			hold := make(chan struct{})
+			r.Intercept("emailVerifications/verify", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+				resp, err := next.RoundTrip(req)
+				<-hold
+				return resp, err
+			})
+			p := seat(r)
+			close(p.decide)
+			c := r.Client()
+			done, _ := start(t, unlinking(r, c))
+			if signOut {
+				rig.OK(t, c.SignOut(t.Context()))
+			} else {
+				rig.OK(t, c.SetSession(t.Context(), r.NewUser().Config().Session))
+			}
+			rig.Is(t, <-done, stepup.ErrSessionExpired)
+			rig.Equal(t, p.dismissed(), true)
+
+			// The proof's reply arrives after the same user has come back.
+			back := r.User.Config().Session
+			rig.OK(t, c.SetSession(t.Context(), back))
+			close(hold)
+			synctest.Wait()
+			rig.Equal(t, rig.Must(c.Session(t.Context()))(t), back)
+			rig.Equal(t, rig.Must(c.Check(t.Context(), stepup.ScopeCredentialUnlink))(t) != nil, true)
+			r.Count(rig.Unlink, 0)
+		})
+	}
+}

@@ -1,0 +1,269 @@
+package stepup_test
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/stepuptest"
+)
+
+func tooMany(route, after string, times int) stepuptest.Fault {
+	f := stepuptest.Fault{Route: route, Times: times, Status: 429, Body: "slow down", Header: http.Header{}}
+	if after != "" {
+		f.Header.Set("Retry-After", after)
+	}
+	return f
+}
+
+func TestReadsAreRetriedBelowStepUp(t *testing.T) {
+	const route = "GET users/mfa/register/totp"
+	for _, fault := range []stepuptest.Fault{{Route: route, Times: 2, Status: 503}, {Route: route, Times: 2}, tooMany(route, "30", 2)} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			r.Inject(fault)
+			rig.Must(r.Client().RegisterTOTP(t.Context()))(t)
+			r.Count(route, 3)
+			r.Prompted(1)
+		})
+	}
+}
+
+func TestReadThatKeepsFailingReturnsItsLastResponse(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Inject(stepuptest.Fault{Route: "GET users", Times: 9, Status: 502, Body: "down", Header: http.Header{"Retry-After": {"99999"}}})
+		start := time.Now()
+		status, body := rig.Do(t, r.Client().Transport(), r.Request(t.Context(), "GET users", ""))
+		rig.Equal(t, status == 502 && body == "down" && time.Since(start) < time.Second, true)
+		r.Count("", 3)
+	})
+}
+
+func TestSignOutEndsTheRetriesOfARead(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Inject(tooMany("GET users", "10", 1))
+		c := r.Client()
+		done := rig.Go(func() error { return rig.Err(c.Credentials(t.Context())) })
+		synctest.Wait()
+		rig.OK(t, c.SignOut(t.Context()))
+		rig.Is(t, <-done, stepup.ErrSessionExpired)
+		r.Count("GET users", 1)
+	})
+}
+
+func TestWritesAreNotResentOnceTheServerMayHaveActed(t *testing.T) {
+	for _, route := range []string{rig.Export, rig.Verify, rig.Send} {
+		for _, status := range []int{0, 500, 502, 503} {
+			r := rig.New(t)
+			r.Inject(stepuptest.Fault{Route: route, After: true, Status: status})
+			err := r.Export(t.Context(), r.Client())
+			rig.Is(t, err, stepup.ErrOutcomeUnknown)
+			rig.Says(t, err, "outcome is unknown")
+			r.Count(route, 1)
+		}
+	}
+}
+
+func TestNetHTTPDoesNotResendOnAReusedConnection(t *testing.T) {
+	for _, test := range []struct{ route, body, header string }{
+		{"GET users/mfa/register/totp", "", "X-None"},
+		{"POST verify/link", "{}", "Idempotency-Key"},
+		{"POST users/mfa/recovery", "", "X-Idempotency-Key"},
+	} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			r.SetPolicy(stepup.ScopeCredentialLink, singleUse)
+			c := r.Client()
+			rig.OK(t, c.Elevate(t.Context(), stepup.ScopeCredentialLink))
+			synctest.Wait() // the connection is back in the pool
+			r.Inject(stepuptest.Fault{Route: test.route, After: true})
+			rig.Is(t, rig.Err(c.Transport().RoundTrip(r.Request(t.Context(), test.route, test.body, test.header, "1"))), stepup.ErrOutcomeUnknown)
+			r.Count(test.route, 1)
+		})
+	}
+}
+
+func TestShortRateLimitIsWaitedOutWithTheSameToken(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Inject(tooMany(rig.Export, "30", 1))
+		r.Inject(tooMany(rig.Export, time.Now().Add(35*time.Second).UTC().Format(http.TimeFormat), 1))
+		start := time.Now()
+		rig.OK(t, r.Export(t.Context(), r.Client()))
+		rig.Equal(t, time.Since(start), 35*time.Second)
+		sent := r.Requests(rig.Export)
+		rig.Equal(t, len(sent) == 3 && sent[0].TokenID == sent[2].TokenID, true)
+		r.Prompted(1)
+	})
+}
+
+func TestOtherRateLimitsComeBackWithTheirWait(t *testing.T) {
+	for name, test := range map[string]struct {
+		fault        stepuptest.Fault
+		sends        int
+		waited, wait time.Duration
+	}{
+		"too long":      {tooMany(rig.Export, "31", 1), 1, 0, 31 * time.Second},
+		"absurd":        {tooMany(rig.Export, "99999999999999999999", 1), 1, 0, (1<<32 - 1) * time.Second},
+		"unstated":      {tooMany(rig.Export, "", 1), 1, 0, 0},
+		"past deadline": {tooMany(rig.Export, "25", 1), 1, 0, 25 * time.Second},
+		"a third time":  {tooMany(rig.Export, "1", 9), 3, 2 * time.Second, time.Second},
+		"a third read":  {tooMany("GET users", "1", 9), 3, 2 * time.Second, time.Second},
+		"a long read":   {tooMany("GET users", "31", 9), 1, 0, 31 * time.Second},
+		"sending":       {tooMany(rig.Send, "1", 1), 1, 0, time.Second},
+		"verifying":     {tooMany(rig.Verify, "1", 1), 1, 0, time.Second},
+	} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+			if name == "past deadline" {
+				cancel()
+				ctx, cancel = context.WithTimeout(t.Context(), 20*time.Second)
+			}
+			defer cancel()
+			r.Inject(test.fault)
+			start := time.Now()
+			err := r.Export(ctx, r.Client())
+			rig.Is(t, err, stepup.ErrRateLimited)
+			if refusal, _ := errors.AsType[*stepup.APIError](err); refusal == nil || refusal.RetryAfter != test.wait || time.Since(start) != test.waited {
+				t.Errorf("%s: %v after %v", name, err, time.Since(start))
+			}
+			r.Count(test.fault.Route, test.sends)
+		})
+	}
+}
+
+func TestHeldSingleUseTokenIsKeptOnlyIfSurelyUnspent(t *testing.T) {
+	for name, test := range map[string]struct {
+		fault *stepuptest.Fault
+		kept  bool
+	}{
+		"never left": {nil, true},
+		"429":        {&stepuptest.Fault{Status: 429}, true},
+		"401":        {&stepuptest.Fault{Status: 401}, true},
+		"dropped":    {&stepuptest.Fault{}, false},
+		"500":        {&stepuptest.Fault{Status: 500}, false},
+		"422":        {&stepuptest.Fault{Status: 422}, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := rig.New(t)
+			refuse := test.fault == nil
+			r.Intercept("/export", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+				if refuse {
+					refuse = false
+					return nil, &net.OpError{Op: "dial", Err: errors.New("refused")}
+				}
+				return next.RoundTrip(req)
+			})
+			c := r.Client()
+			rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
+			if test.fault != nil {
+				r.Inject(*test.fault)
+			}
+			err := r.Export(t.Context(), c)
+			rig.Equal(t, err != nil && (!test.kept || !errors.Is(err, stepup.ErrOutcomeUnknown)), true)
+			rig.OK(t, r.Export(t.Context(), c))
+			rig.Equal(t, r.Prompts.Load() == 1, test.kept)
+		})
+	}
+}
+
+func TestOwnCallsHaveADeadlineThatSparesThePrompt(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+			time.Sleep(20 * time.Minute)
+			return r.Answer(ctx, ch)
+		}
+		rig.OK(t, r.Export(t.Context(), r.Client()))
+
+		r.Cfg.Prompt = r.Answer
+		r.Intercept("/export", func(req *http.Request, _ http.RoundTripper) (*http.Response, error) {
+			<-req.Context().Done()
+			return nil, req.Context().Err()
+		})
+		start := time.Now()
+		err := r.Export(t.Context(), r.Client())
+		rig.Is(t, err, context.DeadlineExceeded)
+		rig.Is(t, err, stepup.ErrOutcomeUnknown)
+		rig.Equal(t, time.Since(start), 30*time.Second)
+	})
+}
+
+func TestReplyThatStallsMeetsTheDeadline(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Intercept("/export", func(req *http.Request, _ http.RoundTripper) (*http.Response, error) {
+			body, w := io.Pipe()
+			context.AfterFunc(req.Context(), func() { w.CloseWithError(req.Context().Err()) })
+			return &http.Response{StatusCode: 200, Header: http.Header{"Content-Type": {"text/event-stream"}}, Body: body}, nil
+		})
+		rig.Says(t, r.Export(t.Context(), r.Client()), "no reply within 30s")
+	})
+}
+
+func TestAPIErrorKeepsWhatTheServerSaid(t *testing.T) {
+	for _, body := range []string{`{"error":"No.","code":"nope"}`, `{"error":{"code":"nope","message":"No."},"payload":{}}`} {
+		r := rig.New(t)
+		r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 422, Body: body, Header: http.Header{"X-Request-Id": {"r1"}}})
+		err := r.Sign(t.Context(), r.Client())
+		refusal, _ := errors.AsType[*stepup.APIError](err)
+		if refusal == nil || *refusal != (stepup.APIError{Status: 422, Code: "nope", Message: "No.", RequestID: "r1"}) {
+			t.Errorf("got %#v", refusal)
+		}
+		rig.Says(t, err, "422", "nope", "No.", "r1")
+	}
+}
+
+func TestProxyPageIsReportedByStatusAndType(t *testing.T) {
+	for _, route := range []string{rig.Export, rig.Send, "GET users"} {
+		for status, word := range map[int]string{200: "200", 502: "502"} {
+			rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+				r.Inject(stepuptest.Fault{Route: route, Times: 9, Status: status, Body: "<html>", Header: http.Header{"Content-Type": {"text/html; charset=utf-8"}}})
+				err := r.Export(t.Context(), r.Client())
+				rig.Says(t, err, word, "text/html")
+				rig.Equal(t, strings.Contains(err.Error(), "invalid character"), false)
+			})
+		}
+	}
+}
+
+func TestReplyLimit(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	const reply = `{"recoveryCodes":["a"]}`
+	r.Inject(stepuptest.Fault{Status: 200, Body: reply + strings.Repeat(" ", 4<<20-len(reply))})
+	r.Inject(stepuptest.Fault{Status: 200, Body: reply + strings.Repeat(" ", 4<<20-len(reply)+1)})
+	rig.Equal(t, len(rig.Must(c.RecoveryCodes(t.Context()))(t)), 1)
+	rig.Says(t, rig.Err(c.RecoveryCodes(t.Context())), "4 MiB")
+}
+
+func FuzzErrorBodies(f *testing.F) {
+	for _, seed := range []string{needsStepUp, `{"error":{"code":"mfa_invalid_code","message":"\u001b[2J"}}`, `{"error":5}`, `{"roomId":1}`, "<html>", ""} {
+		f.Add(uint16(203), "application/json", seed)
+		f.Add(uint16(0), "text/event-stream", "event: error\ndata: "+seed+"\n\n")
+	}
+	f.Fuzz(func(t *testing.T, status uint16, contentType, body string) {
+		c := rig.Must(stepup.New(stepup.Config{
+			EnvironmentID: "env",
+			Base: rig.RoundTripFunc(func(*http.Request) (*http.Response, error) {
+				return &http.Response{
+					StatusCode: 200 + int(status%400), Header: http.Header{"Content-Type": {contentType}},
+					Body: io.NopCloser(strings.NewReader(strings.ReplaceAll(body, "%", "wallet-key"))),
+				}, nil
+			}),
+		}))(t)
+		room, err := c.OpenSigningRoom(t.Context(), stepup.SignRequest{
+			WalletID: "w", Message: "m", Delegation: stepup.Delegation{APIToken: "dyn_token", WalletAPIKey: "wallet-key"},
+		})
+		if err == nil {
+			rig.Equal(t, room.ID != "", true)
+			err = errors.Join(room.Wait(t.Context()), room.Close())
+		}
+		if err != nil && (len(err.Error()) > 12<<10 || strings.Contains(err.Error(), "wallet-key") || strings.ContainsAny(err.Error(), "\x1b\r\n\x00")) {
+			t.Errorf("unfit error %q", err)
+		}
+	})
+}

@@ -1,0 +1,312 @@
+package stepup_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/mfa"
+	"github.com/stepup-go/stepup/reauth"
+	"github.com/stepup-go/stepup/reauth/evm"
+	"github.com/stepup-go/stepup/stepuptest"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+const (
+	refresh     = "POST refresh"
+	emailSignIn = "POST emailVerifications/signin"
+)
+
+func sessionOf(t *testing.T, c *stepup.Client) string { return rig.Must(c.Session(t.Context()))(t) }
+
+func byEmail(r *rig.Rig) stepup.Identity { return reauth.EmailIdentity(r.User.Email, r.User.Answer) }
+
+func newWallet(t testing.TB, digit string) reauth.Signer {
+	return rig.Must(evm.FromHex(strings.Repeat(digit, 64)))(t)
+}
+
+// holdReplies delays the replies on a route until the returned function is called.
+func holdReplies(r *rig.Rig, suffix string) func() {
+	hold := make(chan struct{})
+	r.Intercept(suffix, func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		resp, err := next.RoundTrip(req)
+		<-hold
+		return resp, err
+	})
+	return func() { close(hold) }
+}
+
+func TestSessionIsRefreshedOnceForAllCallers(t *testing.T) {
+	for _, off := range []time.Duration{0, -5 * time.Hour, 5 * time.Hour} {
+		r := rig.New(t)
+		var told []string
+		r.Cfg.OnSession = func(jwt string) { told = append(told, jwt) }
+		r.Cfg.Now = func() time.Time { return r.Now().Add(off) }
+		c := r.Client()
+		r.Advance(59 * time.Minute)
+		rig.Do(t, c.Transport(), r.Request(t.Context(), "GET users", ""))
+		r.Count(refresh, 0)
+
+		r.Advance(2 * time.Minute)
+		rig.OK(t, rig.All(50, func(int) error { return r.Sign(t.Context(), c) })...)
+		r.Count(refresh, 1)
+		r.Count(rig.Sign, 50)
+		current := sessionOf(t, c)
+		rig.OK(t, c.SignOut(t.Context()))
+		rig.Equal(t, slices.Equal(told, []string{current, ""}), true)
+	}
+}
+
+func TestRefreshCanBeDisabled(t *testing.T) {
+	r := rig.New(t)
+	r.Cfg.DisableRefresh = true
+	c := r.Client()
+	r.Advance(119 * time.Minute)
+	rig.OK(t, r.Sign(t.Context(), c))
+	r.Advance(2 * time.Minute)
+	rig.Is(t, r.Sign(t.Context(), c), stepup.ErrSessionExpired)
+	rig.Is(t, r.Export(t.Context(), c), stepup.ErrSessionExpired)
+	r.Count(refresh, 0)
+	r.Prompted(0)
+}
+
+func TestFailedRefreshFailsNoCallAndIsTriedLater(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	r.Advance(90 * time.Minute)
+	r.Inject(stepuptest.Fault{Route: refresh, Status: 503})
+	rig.OK(t, rig.All(20, func(int) error { return r.Sign(t.Context(), c) })...)
+	r.Count(refresh, 1)
+	r.Advance(2 * time.Minute)
+	rig.OK(t, r.Sign(t.Context(), c))
+	r.Count(refresh, 2)
+}
+
+func TestRefreshOutlivesTheCallerThatBeganIt(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		release := holdReplies(r, "/refresh")
+		c := r.Client()
+		r.Advance(90 * time.Minute)
+		done, leave := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
+		leave()
+		rig.Is(t, <-done, context.Canceled)
+		release()
+		rig.OK(t, r.Sign(t.Context(), c))
+		r.Count(refresh, 1)
+	})
+}
+
+func TestRequestRefusedByARefreshIsResentOnce(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		slow := make(chan struct{})
+		r.Intercept("/export", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+			<-slow
+			return next.RoundTrip(req)
+		})
+		release := holdReplies(r, "/refresh")
+		r.Configure(stepuptest.Settings{SessionLife: 4 * time.Minute})
+		r.Cfg.Session = r.User.Config().Session
+		c := r.Client()
+		export, _ := start(t, exporting(c, r.User.WalletID))
+		r.Advance(3 * time.Minute)
+		sign, _ := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
+		close(slow) // the 401 comes back before the refresh's reply does
+		synctest.Wait()
+		release()
+		rig.OK(t, <-export, <-sign)
+		sent := r.Requests(rig.Export)
+		rig.Equal(t, len(sent) == 2 && sent[0].Status == 401 && sent[0].TokenID == sent[1].TokenID, true)
+	})
+}
+
+func TestLateReplyDoesNotUndoARefresh(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Intercept("/unlink", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+			r.Advance(61 * time.Minute) // its reply is issued in the same second as the refresh's
+			r.SetPolicy(stepup.ScopeCredentialUnlink, stepuptest.Policy{})
+			return next.RoundTrip(req)
+		})
+		release := holdReplies(r, "/unlink")
+		c := r.Client()
+		unlink, _ := start(t, unlinking(r, c))
+		rig.OK(t, r.Sign(t.Context(), c))
+		r.Count(refresh, 1)
+		release()
+		rig.OK(t, <-unlink, r.Sign(t.Context(), c))
+	})
+}
+
+func TestStaleRepliesAreNotAdopted(t *testing.T) {
+	r := rig.New(t)
+	older := r.Cfg.Session
+	r.Advance(time.Minute)
+	r.Cfg.Session = r.User.Config().Session
+	r.Advance(time.Minute)
+	c := r.Client()
+	for _, stale := range []string{older, r.NewUser().Config().Session, "junk"} {
+		r.Inject(stepuptest.Fault{Route: "PUT users", Status: 200, Body: fmt.Sprintf(`{"minifiedJwt":%q}`, stale)})
+		rig.OK(t, c.AcknowledgeRecoveryCodes(t.Context()))
+		rig.Equal(t, sessionOf(t, c), r.Cfg.Session)
+	}
+	rig.Do(t, c.Transport(), r.Request(t.Context(), "PUT users", "{}"))
+	rig.Equal(t, sessionOf(t, c), r.Cfg.Session)
+	rig.OK(t, c.AcknowledgeRecoveryCodes(t.Context()))
+	rig.Equal(t, sessionOf(t, c) != r.Cfg.Session, true)
+}
+
+func TestClientSignsInAgainByItself(t *testing.T) {
+	r := rig.New(t)
+	r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+	c := r.Client()
+	for i, lose := range []func(){func() {}, func() { r.Advance(3 * time.Hour) }, r.User.RevokeSessions} {
+		lose()
+		rig.OK(t, rig.All(20, func(int) error { return r.Sign(t.Context(), c) })...)
+		r.Count(emailSignIn, i+1)
+	}
+	rig.OK(t, c.SignOut(t.Context()))
+	rig.Is(t, r.Sign(t.Context(), c), stepup.ErrSessionExpired)
+	rig.OK(t, c.SignIn(t.Context(), byEmail(r)))
+	r.User.RevokeSessions()
+	rig.OK(t, r.Sign(t.Context(), c))
+}
+
+func TestCallersShareAFailedSignIn(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Cfg.Session, r.Cfg.Identity = "", reauth.EmailIdentity(r.User.Email, func(context.Context, stepup.CodeRequest) (string, error) {
+			time.Sleep(time.Second)
+			return "", errDeclined
+		})
+		c := r.Client()
+		for _, err := range rig.All(20, func(int) error { return r.Sign(t.Context(), c) }) {
+			rig.Is(t, err, errDeclined)
+			rig.Is(t, err, stepup.ErrSessionExpired)
+		}
+		r.Count(rig.Send, 1)
+	})
+}
+
+func TestSessionThatEndsAtThePromptIsReplaced(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.AddTOTP()
+		r.Cfg.Identity = byEmail(r)
+		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+			if r.Prompts.Load() == 1 {
+				r.User.RevokeSessions()
+			}
+			return r.Answer(ctx, ch)
+		}
+		rig.OK(t, r.Export(t.Context(), r.Client()))
+		r.Prompted(3) // the one that failed, the sign-in's MFA, and the export again
+	})
+}
+
+func TestBotRunsFor31Days(t *testing.T) {
+	for name, policy := range map[string]stepuptest.Policy{"a proof a call": singleUse, "kept alive by refresh": {}} {
+		t.Run(name, func(t *testing.T) {
+			rig.Bubble(t, func(t *testing.T, r *rig.Rig) { runBot(t, r, policy) })
+		})
+	}
+}
+
+func runBot(t *testing.T, r *rig.Rig, policy stepuptest.Policy) {
+	wallet := newWallet(t, "1")
+	r.User.Add(reauth.WalletIdentity(wallet).Credential)
+	_, secret := r.User.AddTOTP()
+	r.SetPolicy(stepup.ScopeWalletSign, policy)
+	r.Cfg.Session, r.Cfg.Identity = "", reauth.WalletIdentity(wallet)
+	r.Cfg.Now = func() time.Time { return time.Now().Add(-3 * time.Hour) }
+	c := r.With(rig.Must(mfa.NewGenerator(secret))(t))
+	calls := 0
+	for end := time.Now().Add(31 * 24 * time.Hour); time.Now().Before(end); calls++ {
+		rig.OK(t, r.Sign(t.Context(), c))
+		switch {
+		case calls == 5:
+			time.Sleep(5 * time.Hour) // past the session's expiry
+		case calls%10 != 0: // every tenth call follows at once, within one TOTP period
+			time.Sleep(55 * time.Minute)
+		}
+	}
+	r.Count("POST wallets/signin", 3) // at the start, after the sleep, and after 30 days
+	rig.Equal(t, calls > 850, true)
+	rig.Equal(t, len(r.Requests(refresh)) > 350, !policy.Enforced)
+	rig.Equal(t, len(r.Requests(rig.TOTP)) > calls, policy.Enforced)
+	for _, req := range r.Requests(rig.TOTP) {
+		rig.Equal(t, req.Status != 422, true) // no code was sent twice
+	}
+}
+
+func TestStoreAndConfigAgreeOnTheSession(t *testing.T) {
+	r := rig.New(t)
+	r.Cfg.Store = new(tokenstate.Memory)
+	r.Advance(61 * time.Minute)
+	first := r.Client()
+	rig.OK(t, first.Elevate(t.Context(), stepup.ScopeCredentialUnlink))
+
+	// A restarted replica is given the session that has since been replaced.
+	rig.OK(t, r.Client().Unlink(t.Context(), r.Spare()))
+	r.Prompted(1)
+
+	r.Cfg.Session = r.NewUser().Config().Session
+	rig.Equal(t, sessionOf(t, r.Client()), r.Cfg.Session)
+	rig.Equal(t, len(rig.Must(r.Cfg.Store.Load(t.Context()))(t).Tokens), 0)
+
+	r.Cfg.Session, r.Cfg.EnvironmentID = "", "other"
+	rig.Says(t, rig.Err(r.Client().Session(t.Context())), "another environment")
+}
+
+func TestPastedConfigurationIsCleaned(t *testing.T) {
+	r := rig.New(t)
+	clean := r.Cfg.Session
+	r.Cfg.Session = "\ufeffBearer  " + clean + "\r\n"
+	r.Cfg.EnvironmentID = " " + strings.ToUpper(r.EnvironmentID) + " "
+	r.Cfg.BaseURL += "/\n"
+	r.Cfg.Origin = "HTTPS://App.Example.com:443/"
+	r.Cfg.Base = nil
+	r.Configure(stepuptest.Settings{Origins: []string{stepuptest.Origin}})
+	c := r.Client()
+	rig.Equal(t, sessionOf(t, c), clean)
+	rig.OK(t, r.Export(t.Context(), c))
+}
+
+func TestBadConfigurationIsNamed(t *testing.T) {
+	session := func(claims jwt.MapClaims) stepup.Config { return stepup.Config{Session: rig.JWT(claims)} }
+	for _, test := range []struct {
+		want string
+		cfg  stepup.Config
+	}{
+		{"EnvironmentID is empty", stepup.Config{EnvironmentID: " "}},
+		{"EnvironmentID is not an id", stepup.Config{EnvironmentID: "../x"}},
+		{"EnvironmentID is not an id", stepup.Config{EnvironmentID: strings.Repeat("a", 129)}},
+		{"EnvironmentID is an API token", stepup.Config{EnvironmentID: "dyn_secret"}},
+		{"dyn_ API token", stepup.Config{Session: "Bearer dyn_secret"}},
+		{"not a JWT", stepup.Config{Session: "secret"}},
+		{"elevated access token", session(jwt.MapClaims{"scope": "wallet:export"})},
+		{"elevated access token", session(jwt.MapClaims{"singleUse": false})},
+		{"another environment", session(jwt.MapClaims{"environment_id": "other"})},
+		{"wants requiresAdditionalAuth", session(jwt.MapClaims{"scope": "requiresAdditionalAuth"})},
+		{"device registration", session(jwt.MapClaims{"scope": "device:register"})},
+		{"must use https", stepup.Config{BaseURL: "http://localhost.example/api/v0"}},
+		{"plain URL", stepup.Config{BaseURL: "https://user:secret@example.com"}},
+		{"plain URL", stepup.Config{BaseURL: "example.com"}},
+		{"Origin must be", stepup.Config{Origin: "https://app.example.com/path"}},
+		{"HTTP does not allow", stepup.Config{Header: http.Header{"X": {"secret\r\nY: 1"}}}},
+		{"must not set Authorization", stepup.Config{Header: http.Header{"authorization": {"secret"}}}},
+		{"has no Method", stepup.Config{Identity: stepup.Identity{Credential: phone}}},
+	} {
+		if test.cfg.EnvironmentID == "" {
+			test.cfg.EnvironmentID = strings.Repeat("a", 128)
+		}
+		_, err := stepup.New(test.cfg)
+		rig.Says(t, err, test.want)
+		rig.Equal(t, strings.Contains(fmt.Sprint(err), "secret"), false)
+	}
+}
