@@ -3,6 +3,7 @@ module github.com/stepup-go/stepup
 go 1.26.0
 
 require (
+	github.com/creack/pty v1.1.24
 	github.com/ethereum/go-ethereum v1.17.10
 	github.com/go-webauthn/webauthn v0.18.2
 	github.com/gofrs/flock v0.13.2

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+
+	"github.com/stepup-go/stepup/internal/tidy"
 )
 
 // need is what one caller is waiting for.
@@ -33,7 +35,8 @@ func (n *need) scopes() []Scope {
 type outcome struct {
 	grant grant
 	err   error
-	asked []Scope // if err is a prompt's, the scopes that it was for
+	asked []Scope     // if err is a prompt's, the scopes that it was for
+	ended *tidy.Group // set if a step-up was cut short, and may be tidying up
 }
 
 // queue holds the callers that wait for a step-up, in one line for each user
@@ -52,6 +55,7 @@ type line struct {
 	owner  *waiter
 	shared bool // it is expected to serve everyone, so it outlasts its owner
 	cancel context.CancelFunc
+	tidy   *tidy.Group
 }
 
 type waiter struct {
@@ -78,11 +82,10 @@ func (c *Client) await(ctx context.Context, n need) (grant, error) {
 	select {
 	case out = <-w.done:
 	case <-ctx.Done():
-		if c.queue.leave(l, w) {
-			return grant{}, ctx.Err()
-		}
-		out = <-w.done // served at the same moment; the caller deals with the token
+		c.queue.leave(l, w)
+		out = <-w.done // if it was served at the same moment, the caller deals with the token
 	}
+	out.ended.Wait()
 	if shared, ok := out.err.(*StepUpError); ok { //nolint:errorlint // only an unwrapped one is this step-up's
 		// Each caller's challenge names its own operation, which a proof is bound to.
 		own := *shared.Challenge
@@ -120,19 +123,20 @@ func (q *queue) join(w *waiter) (l *line, opened bool) {
 	return l, opened
 }
 
-// leave takes w out of its line, and reports false if it was served first. It
-// ends the step-up under way if that is of no use to anyone else.
-func (q *queue) leave(l *line, w *waiter) bool {
+// leave hands w its context's error, unless it was served first. It ends the
+// step-up under way if that is of no use to anyone else.
+func (q *queue) leave(l *line, w *waiter) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if w.place == nil {
-		return false
+		return
 	}
-	l.remove(w)
-	if l.waiters.Len() == 0 || w == l.owner && !l.shared {
+	out := outcome{err: w.ctx.Err()}
+	if l.waiters.Len() == 1 || w == l.owner && !l.shared {
 		l.cancel()
+		out.ended = l.tidy
 	}
-	return true
+	l.hand(w, out)
 }
 
 // next begins a step-up for the head of l, or closes l if it is empty. The
@@ -145,9 +149,9 @@ func (q *queue) next(l *line, shared bool) (ctx context.Context, owner *waiter) 
 		q.lines = slices.DeleteFunc(q.lines, func(other *line) bool { return other == l })
 		return nil, nil
 	}
-	l.owner, l.shared = l.waiters.Front().Value.(*waiter), shared
-	ctx, l.cancel = context.WithCancel(WithScope(context.WithoutCancel(l.owner.ctx), ""))
-	return ctx, l.owner
+	l.owner, l.shared, l.tidy = l.waiters.Front().Value.(*waiter), shared, new(tidy.Group)
+	ctx, l.cancel = context.WithCancel(context.WithoutCancel(l.owner.ctx))
+	return tidy.With(WithScope(ctx, ""), l.tidy), l.owner
 }
 
 // settle hands out an outcome, and reports whether the owner was there for it.
@@ -196,20 +200,16 @@ func (q *queue) dismiss(match func(*line) bool, err error) {
 }
 
 func (l *line) fail(err error) {
-	for l.waiters.Len() > 0 {
-		l.hand(l.waiters.Front().Value.(*waiter), outcome{err: err})
-	}
 	l.cancel()
+	for l.waiters.Len() > 0 {
+		l.hand(l.waiters.Front().Value.(*waiter), outcome{err: err, ended: l.tidy})
+	}
 }
 
 func (l *line) hand(w *waiter, out outcome) {
-	l.remove(w)
-	w.done <- out
-}
-
-func (l *line) remove(w *waiter) {
 	l.waiters.Remove(w.place)
 	w.place = nil
+	w.done <- out
 }
 
 var errNested = fmt.Errorf("stepup: a call made from a prompt or a sign-in cannot open another prompt: %w", ErrStepUpRequired)

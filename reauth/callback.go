@@ -10,23 +10,27 @@ import (
 	"strconv"
 	"sync"
 	"time"
+
+	"github.com/stepup-go/stepup/internal/tidy"
 )
 
 // callback is a loopback server that waits for one social flow to come back.
 type callback struct {
 	url     string
-	server  *http.Server
-	serving sync.WaitGroup
 	arrived chan string
+	close   func() // returns once the port is free
 }
 
-func listen(state string) (*callback, error) {
+// listen serves until the callback is closed or ctx ends.
+func listen(ctx context.Context, state string) (*callback, error) {
+	release := tidy.Hold(ctx)
 	listeners, port, err := listenLocalhost()
 	if err != nil {
+		release()
 		return nil, fmt.Errorf("reauth: listening for the provider's callback (SocialConfig.Poll needs no port): %w", err)
 	}
 	c := &callback{url: "http://localhost:" + port + "/callback", arrived: make(chan string, 1)}
-	c.server = &http.Server{
+	server := &http.Server{
 		ReadHeaderTimeout: 10 * time.Second,
 		ErrorLog:          log.New(io.Discard, "", 0),
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -48,40 +52,46 @@ func listen(state string) (*callback, error) {
 			}
 		}),
 	}
+	var serving sync.WaitGroup
 	for _, l := range listeners {
-		c.serving.Go(func() { _ = c.server.Serve(l) })
+		serving.Go(func() { _ = server.Serve(l) })
 	}
+	shut := sync.OnceFunc(func() {
+		_ = server.Close()
+		serving.Wait()
+		release()
+	})
+	stop := context.AfterFunc(ctx, shut)
+	c.close = func() { stop(); shut() }
 	return c, nil
 }
 
 // listenLocalhost takes one port on every address that localhost may resolve
 // to, so that the browser cannot hand the code to another program.
 func listenLocalhost() (listeners []net.Listener, port string, err error) {
-	for range 10 {
-		var families []string
-		listeners, port = nil, "0"
-		for _, host := range []string{"127.0.0.1", "::1"} {
-			probe, probeErr := net.Listen("tcp", net.JoinHostPort(host, "0"))
-			if err = probeErr; err == nil {
-				families = append(families, host)
-				_ = probe.Close()
-			}
+	v6, err := net.Listen("tcp", "[::1]:0")
+	if err != nil { // the machine has no IPv6
+		v4, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return nil, "", err
 		}
-		for _, host := range families {
-			var l net.Listener
-			if l, err = net.Listen("tcp", net.JoinHostPort(host, port)); err == nil {
-				listeners, port = append(listeners, l), strconv.Itoa(l.Addr().(*net.TCPAddr).Port)
-			}
+		return []net.Listener{v4}, portOf(v4), nil
+	}
+	for tries := 1; ; tries++ {
+		v4, err := net.Listen("tcp", "127.0.0.1:"+portOf(v6))
+		if err == nil {
+			return []net.Listener{v4, v6}, portOf(v6), nil
 		}
-		if len(listeners) > 0 && len(listeners) == len(families) {
-			return listeners, port, nil
+		if _ = v6.Close(); tries == 10 {
+			return nil, "", err
 		}
-		for _, l := range listeners {
-			_ = l.Close()
+		if v6, err = net.Listen("tcp", "[::1]:0"); err != nil {
+			return nil, "", err
 		}
 	}
-	return nil, "", err
 }
+
+func portOf(l net.Listener) string { return strconv.Itoa(l.Addr().(*net.TCPAddr).Port) }
 
 func (c *callback) wait(ctx context.Context) (string, error) {
 	select {
@@ -90,10 +100,4 @@ func (c *callback) wait(ctx context.Context) (string, error) {
 	case <-ctx.Done():
 		return "", ctx.Err()
 	}
-}
-
-// close returns once the port is free.
-func (c *callback) close() {
-	_ = c.server.Close()
-	c.serving.Wait()
 }

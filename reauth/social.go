@@ -144,7 +144,7 @@ func (m social) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
 		return "", m.Open(ctx, p.Data)
 	}
 	state, _ := stateOf(p)
-	callback, err := listen(state)
+	callback, err := listen(ctx, state)
 	if err != nil {
 		return "", err
 	}

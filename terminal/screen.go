@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/term"
 
+	"github.com/stepup-go/stepup/internal/tidy"
 	"github.com/stepup-go/stepup/internal/turn"
 )
 
@@ -50,6 +51,10 @@ func (s *screen) say(format string, args ...any) { _, _ = fmt.Fprintf(s.out, for
 // read returns one line. However it ends, the terminal is as it was, and
 // nothing is left reading from it.
 func (s *screen) read(ctx context.Context, label string, hidden bool) (line string, err error) {
+	defer tidy.Hold(ctx)()
+	if err := ctx.Err(); err != nil {
+		return "", err
+	}
 	// In raw mode Ctrl-C is a key. This catches the signal sent some other way.
 	interruptible, stop := signal.NotifyContext(ctx, os.Interrupt)
 	defer stop()
