@@ -1,0 +1,7 @@
+package keyring
+
+// Use puts b in place of the system's keyring.
+func (s *Store) Use(b backend) *Store {
+	s.vault.entries.backend = b
+	return s
+}
