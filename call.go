@@ -78,7 +78,7 @@ func (c *Client) open(ctx context.Context, k *call) (reply, error) {
 			r.secrets = append(r.secrets, values...)
 		}
 	}
-	if x.bearer {
+	if !x.given.authorized {
 		r.sent = x.session
 	}
 	if resp.StatusCode/100 != 2 {

@@ -52,7 +52,7 @@ type Challenge struct {
 	open   *openPrompt // nil unless it was given to a Prompt
 
 	unfinished *session // set for the MFA of a sign-in
-	signOuts   uint64
+	arrival    arrival
 }
 
 // Verify proves cred, one of the challenge's credentials, by m. A wrong code is
@@ -95,9 +95,12 @@ func (ch *Challenge) proof(cred Credential) (*Proof, error) {
 		return nil, err
 	}
 	p := ch.client.newProof(PurposeStepUp, ch.Credentials[i], ch.Operation)
-	p.Scopes, p.login = scopes, ch.login
+	p.Scopes, p.login, p.binding = scopes, ch.login, ch.Operation.binding()
+	if ch.open != nil {
+		p.binding = ch.open.name.binding()
+	}
 	if ch.unfinished != nil {
-		p.Purpose, p.unfinished, p.signOuts = PurposeSignIn, ch.unfinished, ch.signOuts
+		p.Purpose, p.unfinished, p.arrival = PurposeSignIn, ch.unfinished, ch.arrival
 	}
 	return p, nil
 }

@@ -64,10 +64,10 @@ type Config struct {
 // Client acts for one user in one environment. It is safe for concurrent use,
 // and runs no goroutine while idle, so it needs no closing.
 type Client struct {
-	cfg  *Config // cleaned, with its defaults filled in and Session moved to seed
+	cfg  *Config // cleaned, with its defaults filled in and Session taken out
 	site site
 
-	seed    atomic.Pointer[session] // Config.Session, until the store has it
+	debt    debt
 	parsed  atomic.Pointer[session] // the session last loaded, to parse it once
 	clock   serverClock
 	renewal renewal
@@ -129,7 +129,7 @@ func (c *Client) configure() (err error) {
 			return fmt.Errorf("Config.Session: %w", err)
 		}
 		cfg.Session = ""
-		c.seed.Store(seed)
+		c.seed(seed)
 		c.teller.told = seed
 	}
 	if cfg.Base == nil {

@@ -40,7 +40,7 @@ func checkDeviceKey(key crypto.Signer) error {
 }
 
 // signDevice adds the device headers to a request whose route takes them.
-func (c *Client) signDevice(ctx context.Context, path string, header http.Header) error {
+func (c *Client) signDevice(ctx context.Context, login, path string, header http.Header) error {
 	key := c.cfg.DeviceKey
 	if key == nil || !matchAny(deviceRoutes, path) || header[headerDeviceNonce] != nil {
 		return nil
@@ -64,7 +64,7 @@ func (c *Client) signDevice(ctx context.Context, path string, header http.Header
 	header.Set(headerDeviceNonce, fresh.Nonces[0])
 	header.Set("X-Dynamic-Device-Publickey", hex.EncodeToString(point[:33]))
 	header.Set("X-Dynamic-Device-Signed-Nonce", hex.EncodeToString(signature))
-	return nil
+	return c.stillSignedIn(ctx, login) // the nonce took a while
 }
 
 // RegisterDevice finishes a sign-in that failed with ErrDeviceRegistration. It
@@ -85,7 +85,7 @@ func (c *Client) RegisterDevice(ctx context.Context, link string) error {
 	if err != nil {
 		return err
 	}
-	signOuts, began := c.renewal.signOuts.Load(), c.renewal.unregistered.Load()
+	a, began := c.arrival(), c.renewal.unregistered.Load()
 	res, err := c.fetch(ctx, call{
 		method: http.MethodPost, path: "deviceRegistration", pinned: true, as: began,
 		header: http.Header{"X-Dynamic-Device-Registration-Token": {token}}, secrets: []string{token},
@@ -96,5 +96,5 @@ func (c *Client) RegisterDevice(ctx context.Context, link string) error {
 	if began != nil && res.User != nil && res.User.ID != began.user {
 		return errors.New("stepup: the registration link is for another user than the one signing in")
 	}
-	return c.admit(ctx, res, signOuts)
+	return c.admit(ctx, res, a)
 }

@@ -70,7 +70,9 @@ var errorCodes = map[string]error{
 	"social_account_already_exists":            ErrConflict,
 }
 
-func isWrongCode(code string) bool { return errors.Is(errorCodes[code], ErrInvalidCode) }
+// judgesProof reports whether an error code comes from behind a route's gate,
+// whatever its status, so that the request's token is spent.
+func judgesProof(code string) bool { return errorCodes[code] != nil && code != "too_many_requests" }
 
 // APIError is a refusal from Dynamic, or a reply that could not be understood.
 // Its text is cut short, and cleared of tokens and control characters.

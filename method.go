@@ -117,7 +117,7 @@ func (p *Proof) answer(ctx context.Context, m Method, answer string) error {
 	if p.Purpose != PurposeSignIn {
 		return nil
 	}
-	err := p.client.admit(ctx, p.admission, p.signOuts)
+	err := p.client.admit(ctx, p.admission, p.arrival)
 	if err == nil && p.open != nil {
 		p.open.accept(tokenstate.Token{})
 	}

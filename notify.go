@@ -36,7 +36,7 @@ func (c *Client) tellOnce(ctx context.Context) {
 	t := &c.teller
 	t.mu.Unlock()
 	defer t.mu.Lock()
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
+	ctx, cancel := outlive(ctx)
 	defer cancel()
 	if held, err := c.load(ctx, ""); err == nil && held.Session != t.told.jwt() {
 		t.told = held.session

@@ -37,6 +37,7 @@ type pendingV1 struct {
 	Expires     int64        `json:"exp"` // on the server's clock
 	Action      string       `json:"action,omitempty"`
 	Target      string       `json:"target,omitempty"`
+	For         string       `json:"for,omitempty"`
 	Credential  credentialV1 `json:"cred"`
 	Data        string       `json:"data,omitempty"`
 	State       string       `json:"state,omitempty"`
@@ -66,7 +67,7 @@ func (p *Proof) begin(ctx context.Context, m Method) (*Pending, error) {
 	v := &pendingV1{
 		Environment: p.EnvironmentID, Purpose: p.Purpose, Scopes: p.Scopes, Expires: p.Now().Add(pendingLife).Unix(),
 		Action: p.asked.Operation.Action, Target: p.asked.Operation.Target, Credential: credentialV1(p.Credential),
-		Data: p.Data, State: p.State, Unfinished: p.unfinished.jwt(),
+		Data: p.Data, State: p.State, Unfinished: p.unfinished.jwt(), For: p.binding,
 	}
 	if p.Purpose != PurposeSignIn {
 		held, err := p.client.load(ctx, p.login)
@@ -119,7 +120,7 @@ func (c *Client) resume(ctx context.Context, pending *Pending) (*Proof, error) {
 		return nil, fmt.Errorf("stepup: %w", ErrProofExpired)
 	}
 	p := c.newProof(v.Purpose, Credential(v.Credential), Operation{v.Action, v.Target})
-	p.Scopes, p.Data, p.State = slices.Clone(v.Scopes), v.Data, v.State
+	p.Scopes, p.Data, p.State, p.binding = slices.Clone(v.Scopes), v.Data, v.State, v.For
 	if v.Purpose == PurposeSignIn {
 		if v.Unfinished == "" {
 			return p, nil

@@ -3,6 +3,7 @@ package stepup_test
 import (
 	"context"
 	"encoding/base64"
+	"errors"
 	"os"
 	"strings"
 	"testing"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/mfa"
 	"github.com/stepup-go/stepup/reauth"
 )
 
@@ -135,5 +137,78 @@ func FuzzPending(f *testing.F) {
 		again := travel(t, &p)
 		rig.Equal(t, again.Credential(), p.Credential())
 		rig.Equal(t, again.Data(), p.Data())
+	})
+}
+
+// halves is a prompt that proves by Begin and Finish, and then calls after.
+func halves(r *rig.Rig, c **stepup.Client, after func()) {
+	r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+		m := reauth.Email(nil)
+		p, err := ch.Begin(ctx, ch.Credentials[0], m)
+		if err != nil {
+			return err
+		}
+		code, _ := r.User.Answer(ctx, stepup.CodeRequest{Credential: ch.Credentials[0]})
+		err = (*c).Finish(ctx, p, m, code)
+		after()
+		return err
+	}
+}
+
+func TestProofInHalvesServesOnlyItsPromptsCaller(t *testing.T) {
+	for _, leaves := range []bool{false, true} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+			var c *stepup.Client
+			hold := make(chan struct{})
+			halves(r, &c, func() { <-hold })
+			c = r.Client()
+			sign := func(m string) func(context.Context) error {
+				return func(ctx context.Context) error {
+					return rig.Closed(c.OpenSigningRoom(ctx, stepup.SignRequest{WalletID: r.User.WalletID, Message: m}))
+				}
+			}
+			a, leave := start(t, sign("approved"))
+			if leaves {
+				leave()
+				close(hold)
+				time.Sleep(time.Minute)
+			}
+			b, _ := start(t, sign("never approved"))
+			if !leaves {
+				close(hold)
+			}
+			errA, errB := <-a, <-b
+			if errB == nil && r.Prompts.Load() == 1 {
+				t.Errorf("leaves=%v: B was signed on A's approval; A got: %v", leaves, errA)
+			}
+		})
+	}
+}
+
+func TestFinishDoesNotWaitForThePromptThatWaitsForIt(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.AddTOTP()
+		r.Cfg.Identity = byEmail(r)
+		m := mfa.TOTP(nil)
+		pending, finished := make(chan *stepup.Pending, 1), make(chan error, 1)
+		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+			if r.Prompts.Load() > 1 {
+				return r.Answer(ctx, ch)
+			}
+			pending <- rig.Must(ch.Begin(ctx, ch.Credentials[0], m))(t)
+			return <-finished
+		}
+		c := r.Client()
+		done, _ := start(t, exporting(c, r.User.WalletID))
+		r.User.RevokeSessions()
+		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+		defer cancel()
+		err := c.Finish(ctx, <-pending, m, "123456")
+		if errors.Is(err, context.DeadlineExceeded) {
+			t.Error("Finish hung for an hour:", err)
+		}
+		finished <- err
+		<-done
 	})
 }

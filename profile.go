@@ -2,6 +2,7 @@ package stepup
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"slices"
 	"sync"
@@ -25,6 +26,7 @@ func indexOf(user []linked, id string) int {
 type profile struct {
 	tickets  atomic.Uint64 // numbers calls as they begin
 	fetching turn.Set
+	failure  atomic.Pointer[error] // of the last fetch that failed
 
 	mu    sync.Mutex
 	login string
@@ -60,13 +62,15 @@ func (p *profile) recall(login string) ([]linked, bool) {
 }
 
 // user returns the user's credentials: those it remembers if they are good
-// enough, or else fresh ones. Concurrent callers share one request.
+// enough, or else fresh ones. Concurrent callers share one request, and its
+// failure, which may be a sign-in that the person declined.
 func (c *Client) user(ctx context.Context, login string, enough func([]linked) bool) ([]linked, error) {
 	if user, ok := c.profile.recall(login); ok && enough(user) {
 		return user, nil
 	}
 	// The caller with the turn may be signing in, and so waiting for this prompt.
 	if !c.nested(ctx) {
+		before := c.profile.failure.Load()
 		release, err := c.profile.fetching.Take(ctx, "user")
 		if err != nil {
 			return nil, err
@@ -75,10 +79,16 @@ func (c *Client) user(ctx context.Context, login string, enough func([]linked) b
 		if user, ok := c.profile.recall(login); ok && enough(user) {
 			return user, nil
 		}
+		if failure := c.profile.failure.Load(); failure != before {
+			return nil, *failure
+		}
 	}
 	var user wire.User
 	res, err := c.fetch(ctx, call{method: http.MethodGet, path: "users", login: login, out: &user})
 	if err != nil {
+		if ctx.Err() == nil && !errors.Is(err, errUserChanged) && !c.nested(ctx) {
+			c.profile.failure.Store(&err)
+		}
 		return nil, err
 	}
 	return c.profile.keep(login, res.ticket, &user), nil

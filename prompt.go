@@ -2,6 +2,7 @@ package stepup
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"strings"
@@ -58,8 +59,8 @@ var errNoProof = fmt.Errorf("stepup: the prompt returned nil without a proof: %w
 
 // openPrompt collects the result of a prompt while it runs.
 type openPrompt struct {
-	// private keeps a single-use token out of the store, for the one call that asked.
-	private bool
+	// name is what a split proof that it begins is bound to. No call has it.
+	name Operation
 
 	mu     sync.Mutex
 	closed bool
@@ -67,10 +68,13 @@ type openPrompt struct {
 	token  tokenstate.Token
 }
 
+// accept records a proof, unless the prompt has returned.
 func (o *openPrompt) accept(token tokenstate.Token) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.proved, o.token = true, token
+	if !o.closed {
+		o.proved, o.token = true, token
+	}
 }
 
 func (o *openPrompt) isOpen() bool {
@@ -79,35 +83,37 @@ func (o *openPrompt) isOpen() bool {
 	return !o.closed
 }
 
-func (o *openPrompt) close() (token tokenstate.Token, proved bool) {
+// close settles the result, which can be read without the lock from then on.
+func (o *openPrompt) close() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.closed = true
-	return o.token, o.proved
 }
 
-// prompt runs Config.Prompt, and returns the token that it got, if any. The
-// caller holds the turn.
-func (c *Client) prompt(ctx context.Context, ch *Challenge, private bool) (tokenstate.Token, error) {
-	if err := ctx.Err(); err != nil {
-		return tokenstate.Token{}, err
+// prompt runs Config.Prompt. The caller holds the turn.
+func (c *Client) prompt(turn context.Context, ch *Challenge) (*openPrompt, error) {
+	if turn.Err() != nil {
+		return nil, context.Cause(turn)
 	}
-	open := &openPrompt{private: private}
+	open := &openPrompt{name: Operation{Action: "prompt", Target: rand.Text()}}
 	ch.open = open
 	op, signingIn := ch.Operation, ch.unfinished != nil
-	c.cfg.Logger.InfoContext(ctx, "prompting", "scopes", ch.Scopes, "action", op.Action)
+	c.cfg.Logger.InfoContext(turn, "prompting", "scopes", ch.Scopes, "action", op.Action)
 
-	ctx, cancel := context.WithCancel(context.WithValue(ctx, promptKey{c}, open))
+	ctx, cancel := context.WithCancel(context.WithValue(turn, promptKey{c}, open))
 	defer cancel()
 	err := guard(func() error { return c.cfg.Prompt(ctx, ch) })
-	token, proved := open.close()
+	open.close()
+	if errors.Is(err, context.Canceled) && turn.Err() != nil {
+		err = context.Cause(turn) // the store may have lost the turn
+	}
 	switch {
 	case err != nil:
-		return tokenstate.Token{}, fmt.Errorf("stepup: the prompt to %s: %w", op, err)
-	case signingIn && !proved:
-		return tokenstate.Token{}, errNoProof
+		return nil, fmt.Errorf("stepup: the prompt to %s: %w", op, err)
+	case signingIn && !open.proved:
+		return nil, errNoProof
 	}
-	return token, nil
+	return open, nil
 }
 
 // guard turns a panic or a Goexit in f into an error, so that the callers who
@@ -141,7 +147,8 @@ func (c *Client) openPrompt(ctx context.Context) *openPrompt {
 	return nil
 }
 
-// nest marks ctx as a sign-in's, until end is called.
+// nest marks ctx, until end is called, as that of a sign-in or a proof. Nothing
+// within one may wait for another.
 func (c *Client) nest(ctx context.Context) (_ context.Context, end func()) {
 	ended := new(atomic.Bool)
 	return context.WithValue(ctx, signInKey{c}, ended), func() { ended.Store(true) }

@@ -46,19 +46,20 @@ type Proof struct {
 	client  *Client
 	login   string
 	open    *openPrompt
+	binding string // what a single-use token is approved for
 	asked   CodeRequest
 	secrets []string
 
 	// For a sign-in.
 	unfinished *session
-	signOuts   uint64
+	arrival    arrival
 	admission  result
 }
 
 func (c *Client) newProof(purpose Purpose, cred Credential, op Operation) *Proof {
 	return &Proof{
 		Purpose: purpose, Credential: cred, EnvironmentID: c.cfg.EnvironmentID, Origin: c.cfg.Origin,
-		client: c, asked: CodeRequest{Operation: op}, signOuts: c.renewal.signOuts.Load(),
+		client: c, asked: CodeRequest{Operation: op}, arrival: c.arrival(),
 	}
 }
 
@@ -105,6 +106,8 @@ func (p *Proof) Submit(ctx context.Context, path string, body any) (err error) {
 
 func (p *Proof) submitStepUp(ctx context.Context, k call) error {
 	c := p.client
+	ctx, end := c.nest(ctx) // a prompt that has the turn may be waiting for this
+	defer end()
 	res, err := c.fetch(ctx, k)
 	if err != nil {
 		return err
@@ -115,17 +118,15 @@ func (p *Proof) submitStepUp(ctx context.Context, k call) error {
 	}
 	keep := &token
 	if token.SingleUse {
-		// The person approved one operation, and only while its caller waits.
-		token.For = p.asked.Operation.binding()
-		if p.open != nil && (p.open.private || !p.open.isOpen() || ctx.Err() != nil) {
-			keep = nil
+		if token.For = p.binding; p.open != nil {
+			keep = nil // it goes from the prompt to the call that asked, or nowhere
 		}
 	}
 	if err := c.adopt(ctx, res, keep); err != nil {
 		return err
 	}
 	if keep == nil { // a reply may have nothing for adopt to check
-		if _, err := c.load(ctx, p.login); err != nil {
+		if err := c.stillSignedIn(ctx, p.login); err != nil {
 			return err
 		}
 	}

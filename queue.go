@@ -6,29 +6,41 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/stepup-go/stepup/internal/tidy"
+	"github.com/stepup-go/stepup/tokenstate"
 )
 
 // need is what one caller is waiting for.
 type need struct {
 	login string
 	op    Operation
+	// deadline is the caller's. It does not end a step-up that others share.
+	deadline time.Time
 
 	// A request needs one scope, and takes the token. Elevate needs several,
 	// ahead of their use, and leaves the token in the store.
 	scope Scope
 	ahead []Scope
 
-	forced  bool   // the server has refused the request, so the check is overruled
-	refused string // the token that it refused, if any
+	forced  bool               // the server has refused the request, so the check is overruled
+	doubted []tokenstate.Token // the token that it refused, and all that were held beside it
+
+	// A sign-in waits in the queue too. Callers that name the same job share one run of it.
+	job string
+	run func(context.Context) error
 }
 
 func (n *need) scopes() []Scope {
-	if n.ahead != nil {
+	if n.scope == "" {
 		return n.ahead
 	}
 	return []Scope{n.scope}
+}
+
+func (n *need) doubts(token tokenstate.Token) bool {
+	return slices.ContainsFunc(n.doubted, func(t tokenstate.Token) bool { return t.JWT == token.JWT })
 }
 
 // outcome is how one step-up ended.
@@ -49,6 +61,7 @@ type queue struct {
 type line struct {
 	login   string
 	scopes  []Scope
+	job     string
 	waiters list.List // of *waiter
 
 	// The step-up under way, which is on behalf of owner.
@@ -67,12 +80,25 @@ type waiter struct {
 
 // await waits in line for a step-up.
 func (c *Client) await(ctx context.Context, n need) (grant, error) {
-	if err := ctx.Err(); err != nil {
-		return grant{}, err
-	}
 	if c.nested(ctx) {
 		return grant{}, c.refuseNested(ctx, n)
 	}
+	g, err := c.wait(ctx, n)
+	if shared, ok := err.(*StepUpError); ok { //nolint:errorlint // only an unwrapped one is this step-up's
+		// Each caller's challenge names its own operation, which a proof is bound to.
+		own := *shared.Challenge
+		own.Operation, own.Scopes, own.Credentials = n.op, slices.Clone(own.Scopes), slices.Clone(own.Credentials)
+		return grant{}, &StepUpError{&own}
+	}
+	return g, err
+}
+
+func (c *Client) wait(ctx context.Context, n need) (grant, error) {
+	defer tidy.Hold(ctx)() // in case a step-up is waiting for a sign-in
+	if err := ctx.Err(); err != nil {
+		return grant{}, err
+	}
+	n.deadline, _ = ctx.Deadline()
 	w := &waiter{need: n, ctx: ctx, done: make(chan outcome, 1)}
 	l, opened := c.queue.join(w)
 	if opened {
@@ -86,21 +112,19 @@ func (c *Client) await(ctx context.Context, n need) (grant, error) {
 		out = <-w.done // if it was served at the same moment, the caller deals with the token
 	}
 	out.ended.Wait()
-	if shared, ok := out.err.(*StepUpError); ok { //nolint:errorlint // only an unwrapped one is this step-up's
-		// Each caller's challenge names its own operation, which a proof is bound to.
-		own := *shared.Challenge
-		own.Operation = n.op
-		return grant{}, &StepUpError{&own}
-	}
 	return out.grant, out.err
 }
 
 // serve runs step-ups for the head of a line until the line is empty.
 func (c *Client) serve(l *line) {
 	for {
-		ctx, owner := c.queue.next(l, !c.learned.expectsSingleUse(l.scopes[0]))
+		ctx, owner := c.queue.next(l, l.job != "" || !c.learned.expectsSingleUse(l.scopes[0]))
 		if owner == nil {
 			return
+		}
+		if owner.run != nil {
+			c.queue.settle(ctx, l, outcome{err: owner.run(ctx)})
+			continue
 		}
 		c.stepUp(ctx, owner.need, func(out outcome) {
 			if ownerServed := c.queue.settle(ctx, l, out); !ownerServed && out.grant.taken {
@@ -114,9 +138,9 @@ func (q *queue) join(w *waiter) (l *line, opened bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	scopes := w.scopes()
-	i := slices.IndexFunc(q.lines, func(l *line) bool { return l.login == w.login && slices.Equal(l.scopes, scopes) })
+	i := slices.IndexFunc(q.lines, func(l *line) bool { return l.login == w.login && l.job == w.job && slices.Equal(l.scopes, scopes) })
 	if opened = i < 0; opened {
-		i, q.lines = len(q.lines), append(q.lines, &line{login: w.login, scopes: scopes, cancel: func() {}})
+		i, q.lines = len(q.lines), append(q.lines, &line{login: w.login, scopes: scopes, job: w.job, cancel: func() {}})
 	}
 	l = q.lines[i]
 	w.place = l.waiters.PushBack(w)
@@ -181,7 +205,7 @@ func (q *queue) settle(ctx context.Context, l *line, out outcome) (ownerServed b
 		w := e.Value.(*waiter)
 		e = e.Next()
 		// Not to a caller that has just been refused with this very answer.
-		if !w.forced || w.refused != out.grant.JWT && out.grant.JWT != "" {
+		if !w.forced || out.grant.JWT != "" && !w.doubts(out.grant.Token) {
 			l.hand(w, out)
 		}
 	}

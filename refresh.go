@@ -3,7 +3,6 @@ package stepup
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -12,17 +11,19 @@ import (
 )
 
 const (
-	// refreshPause is the wait after a failed refresh. The session still works,
+	// refreshPause is the wait after a failed or slow refresh. The session still works,
 	// so calls go on meanwhile.
 	refreshPause = time.Minute
+	// refreshPatience is how long a call waits for a refresh, before it goes on
+	// with the session that it has.
+	refreshPatience = 2 * time.Second
 	// refreshLead is how long before expiry a session with no iat is refreshed.
 	refreshLead = 10 * time.Minute
 )
 
 // renewal is what the client remembers about keeping its session alive.
 type renewal struct {
-	pausedAt atomic.Int64          // the Unix time of the last failed refresh
-	failure  atomic.Pointer[error] // from the last automatic sign-in that failed
+	pausedAt atomic.Int64 // the Unix time of the last failed refresh
 	// The user has signed out, and is not to be signed in automatically, while
 	// these two differ.
 	signOuts, resumed atomic.Uint64
@@ -73,12 +74,21 @@ func (c *Client) refreshDue(held *snapshot) bool {
 	return !paused && (s.refreshUntil.IsZero() || now.Before(s.refreshUntil))
 }
 
+var errSlowRefresh = errors.New("it is taking long, and goes on meanwhile")
+
 // refresh replaces the session, unless another caller or replica does so first.
 // It fails only if ctx ends or the store cannot be read.
 func (c *Client) refresh(ctx context.Context) error {
-	_, release, err := c.cfg.Store.Lock(ctx, tokenstate.TurnRefresh)
+	patience, cancel := context.WithTimeoutCause(ctx, refreshPatience, errSlowRefresh)
+	defer cancel()
+	defer func() {
+		if errors.Is(context.Cause(patience), errSlowRefresh) {
+			c.pauseRefresh(ctx, errSlowRefresh) // so that later calls do not wait too
+		}
+	}()
+	_, release, err := c.cfg.Store.Lock(patience, tokenstate.TurnRefresh)
 	if err != nil {
-		if ctx.Err() == nil {
+		if patience.Err() == nil {
 			c.pauseRefresh(ctx, err)
 		}
 		return ctx.Err()
@@ -90,85 +100,51 @@ func (c *Client) refresh(ctx context.Context) error {
 	}
 	// A refresh ends the old session, so its reply must be read even if this
 	// caller leaves. The goroutine lasts for that one request.
-	done := make(chan struct{})
 	go func(ctx context.Context) {
-		defer close(done)
+		defer cancel()
 		defer release()
-		res, err := c.fetch(ctx, call{method: http.MethodPost, path: "refresh", pinned: true, as: held.session})
-		if err == nil && res.Session() == "" {
-			err = errCookieAuth
-		}
-		if err == nil {
-			err = c.adopt(ctx, res, nil)
-		}
-		if err != nil {
+		if err := c.swapSession(ctx, held.session); err != nil {
 			c.pauseRefresh(ctx, err)
-		} else if held, err := c.load(ctx, ""); err == nil && held.session != nil && c.refreshDue(&held) {
-			c.pauseRefresh(ctx, errors.New("the new session lasts no longer"))
 		}
 	}(context.WithoutCancel(ctx))
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
+	<-patience.Done()
+	return ctx.Err()
+}
+
+func (c *Client) swapSession(ctx context.Context, old *session) error {
+	res, err := c.fetch(ctx, call{method: http.MethodPost, path: "refresh", pinned: true, as: old})
+	if err != nil {
+		return err
 	}
+	if res.Session() == "" {
+		return errCookieAuth
+	}
+	if err = c.adopt(ctx, res, nil); errors.Is(err, errUserChanged) {
+		late, _ := c.parseSession(res.Session())
+		c.abandon(ctx, late)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if held, err := c.load(ctx, ""); err == nil && held.session != nil && c.refreshDue(&held) {
+		return errors.New("the new session lasts no longer")
+	}
+	return nil
 }
 
 func (c *Client) pauseRefresh(ctx context.Context, cause error) {
 	c.renewal.pausedAt.Store(c.now().Unix())
-	c.cfg.Logger.WarnContext(ctx, "the session was not refreshed", "error", cause)
+	c.cfg.Logger.WarnContext(ctx, "the refresh has not succeeded", "error", cause)
 }
 
-// replace reports whether there is a session to try after the server refused
-// this one: one that has replaced it since, or one from signing in again.
-func (c *Client) replace(ctx context.Context, refused *session) (bool, error) {
+// successor returns the session that is held now that the server has refused
+// this one. It may be the same.
+func (c *Client) successor(ctx context.Context, refused *session) (s *session, err error) {
 	// The refusal may be the work of a refresh whose reply is still on its way.
-	_, release, err := c.cfg.Store.Lock(ctx, tokenstate.TurnRefresh)
-	if err != nil {
-		return false, fmt.Errorf("stepup: %w", err)
-	}
-	release()
-	held, err := c.load(ctx, refused.login)
-	if err != nil {
-		return false, err
-	}
-	replaced := held.Session != refused.jwt()
-	// A newer JWT for the same session was revoked along with this one.
-	if !c.canSignIn(ctx) || replaced && (refused.id == "" || held.session.id != refused.id) {
-		return replaced, nil
-	}
-	return true, c.signInAgain(ctx, held.session)
-}
-
-// canSignIn is false within a prompt or a sign-in, which would wait for itself.
-func (c *Client) canSignIn(ctx context.Context) bool {
-	return c.cfg.Identity.Method != nil && c.renewal.signOuts.Load() == c.renewal.resumed.Load() && !c.nested(ctx)
-}
-
-// signInAgain signs in with Config.Identity, unless another caller or replica
-// replaces the dead session first. Callers that waited share a failure.
-func (c *Client) signInAgain(ctx context.Context, dead *session) error {
-	signOuts, before := c.renewal.signOuts.Load(), c.renewal.failure.Load()
-	ctx, release, err := c.cfg.Store.Lock(ctx, tokenstate.TurnSignIn)
-	if err != nil {
-		return fmt.Errorf("stepup: %w", err)
-	}
-	defer release()
-	if held, err := c.load(ctx, ""); err != nil || held.session != nil && held.Session != dead.jwt() {
+	err = c.inTurn(ctx, tokenstate.TurnRefresh, func(ctx context.Context) error {
+		held, err := c.load(ctx, refused.login)
+		s = held.session
 		return err
-	}
-	if failure := c.renewal.failure.Load(); failure != before {
-		return *failure
-	}
-	if !c.canSignIn(ctx) {
-		return errUserChanged
-	}
-	c.cfg.Logger.InfoContext(ctx, "signing in")
-	if err = c.signIn(ctx, c.cfg.Identity, signOuts); err == nil || ctx.Err() != nil {
-		return err
-	}
-	err = fmt.Errorf("%w: %w", errSignedOut, err)
-	c.renewal.failure.Store(&err)
-	return err
+	})
+	return s, err
 }

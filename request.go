@@ -23,9 +23,8 @@ const (
 
 // given is what the caller's own headers say about who is asking.
 type given struct {
-	authorized    bool
-	authorization string
-	elevated      bool
+	authorized, elevated bool
+	bearer               string // the token in Authorization, if it is a bearer's
 }
 
 // givenBy looks at every key, since a header that is set by hand may have any case.
@@ -34,7 +33,9 @@ func givenBy(header http.Header) (g given) {
 		switch {
 		case len(values) == 0 || values[0] == "":
 		case len(name) == len(headerAuthorization) && strings.EqualFold(name, headerAuthorization):
-			g.authorized, g.authorization = true, values[0]
+			if g.authorized = true; hasPrefixFold(values[0], bearerPrefix) {
+				g.bearer = strings.TrimSpace(values[0][len(bearerPrefix):])
+			}
 		case len(name) == len(headerElevated) && strings.EqualFold(name, headerElevated):
 			g.elevated = true
 		}
@@ -48,16 +49,14 @@ func (g given) leavesStepUpTo(s *session) bool {
 	if g.elevated || !g.authorized {
 		return !g.elevated
 	}
-	if !hasPrefixFold(g.authorization, bearerPrefix) {
-		return false
-	}
-	token := strings.TrimSpace(g.authorization[len(bearerPrefix):])
-	if token == s.jwt() || strings.HasPrefix(token, apiTokenPrefix) {
+	if g.bearer == s.jwt() || g.isAPIToken() {
 		return true
 	}
-	other, err := claims.Parse(token)
+	other, err := claims.Parse(g.bearer)
 	return err == nil && s.user != "" && other.Subject == s.user
 }
+
+func (g given) isAPIToken() bool { return strings.HasPrefix(g.bearer, apiTokenPrefix) }
 
 // requestsScopes reports whether a body makes its request a step-up proof.
 func requestsScopes(body []byte) bool {
@@ -83,7 +82,7 @@ func (x *exchange) outgoing() (*http.Request, error) {
 	for name, values := range x.req.Header {
 		header[name] = values[:len(values):len(values)]
 	}
-	if x.bearer && x.session != nil {
+	if !x.given.authorized && x.session != nil {
 		out.values[0] = x.session.bearer
 		header[headerAuthorization] = out.values[0:1:1]
 	}
@@ -92,7 +91,7 @@ func (x *exchange) outgoing() (*http.Request, error) {
 		header[headerElevated] = out.values[1:2:2]
 	}
 	out.Header = header
-	if err := x.c.signDevice(ctx, x.path, header); err != nil {
+	if err := x.c.signDevice(ctx, x.login, x.path, header); err != nil {
 		return nil, err
 	}
 	var err error

@@ -267,3 +267,45 @@ func FuzzErrorBodies(f *testing.F) {
 		}
 	})
 }
+
+func TestReadWithTheCallersOwnTokenIsNotRetried(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.SetPolicy(stepup.ScopeCredentialLink, singleUse)
+		c := r.Client()
+		token := rig.Must(c.Token(t.Context(), stepup.ScopeCredentialLink))(t)
+		const route = "GET users/mfa/register/totp"
+		r.Inject(stepuptest.Fault{Route: route, After: true, Status: 502})
+		rig.Do(t, c.Transport(), r.Request(t.Context(), route, "", "X-Dyn-Elevated-Access-Token", token))
+		r.Count(route, 1)
+	})
+}
+
+func TestRefusalFromBehindTheGateSpendsTheToken(t *testing.T) {
+	for status, code := range map[int]string{401: "wrong_email_verification_token", 429: "too_many_email_verification_attempts"} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			r.SetPolicy(stepup.ScopeCredentialLink, singleUse)
+			c := r.Client()
+			rig.OK(t, c.Elevate(t.Context(), stepup.ScopeCredentialLink))
+			r.Inject(stepuptest.Fault{Route: rig.Verify, After: true, Status: status, Body: `{"error":"x","code":"` + code + `"}`})
+			for range 2 {
+				rig.Do(t, c.Transport(), r.Request(t.Context(), rig.Verify, `{"verificationUUID":"x","verificationToken":"000000"}`))
+			}
+			sent := r.Requests(rig.Verify)
+			if sent[1].TokenID == sent[2].TokenID {
+				t.Error("presented twice:", sent[1:3])
+			}
+		})
+	}
+}
+
+func TestCheckHeedsItsCallersDeadline(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		c := r.Client()
+		r.Inject(stepuptest.Fault{Route: rig.Check, Status: 429, Header: http.Header{"Retry-After": {"20"}}})
+		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Second)
+		defer cancel()
+		if err := r.Export(ctx, c); errors.Is(err, context.DeadlineExceeded) {
+			t.Error(err)
+		}
+	})
+}

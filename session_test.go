@@ -310,3 +310,34 @@ func TestBadConfigurationIsNamed(t *testing.T) {
 		rig.Equal(t, strings.Contains(fmt.Sprint(err), "secret"), false)
 	}
 }
+
+func TestSlowRefreshFailsNoCall(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		c := r.Client()
+		r.Advance(61 * time.Minute)
+		r.Inject(stepuptest.Fault{Route: refresh, Times: 3, Status: 429, Header: http.Header{"Retry-After": {"30"}}})
+		failed := 0
+		for range 12 {
+			ctx, cancel := context.WithTimeout(t.Context(), 5*time.Second)
+			if r.Sign(ctx, c) != nil {
+				failed++
+			}
+			cancel()
+		}
+		time.Sleep(2 * time.Minute)
+		rig.Equal(t, failed, 0)
+	})
+}
+
+func TestRefreshSurvivesAStoreThatStalls(t *testing.T) {
+	r, store := rig.New(t), new(flaky)
+	r.Cfg.Store = store
+	c := r.Client()
+	rig.OK(t, r.Sign(t.Context(), c))
+	r.Advance(90 * time.Minute)
+	store.down.Store(true)
+	rig.Is(t, r.Sign(t.Context(), c), tokenstate.ErrUnavailable)
+	store.down.Store(false)
+	rig.OK(t, r.Sign(t.Context(), c))
+	r.Count(refresh, 1)
+}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"slices"
 
 	"github.com/stepup-go/stepup/tokenstate"
@@ -23,15 +22,15 @@ var errCookieAuth = errors.New("the reply has no session: the environment uses c
 // has MFA, Config.Prompt finishes it. If id is another user than the one who
 // was signed in, every token is dropped.
 func (c *Client) SignIn(ctx context.Context, id Identity) error {
-	return c.signIn(ctx, id, c.renewal.signOuts.Load())
+	return c.signIn(ctx, id, c.arrival())
 }
 
-func (c *Client) signIn(ctx context.Context, id Identity, signOuts uint64) error {
-	p, err := c.signInProof(id)
+func (c *Client) signIn(ctx context.Context, id Identity, a arrival) error {
+	p, err := c.signInProof(ctx, id)
 	if err != nil {
 		return err
 	}
-	p.signOuts = signOuts
+	p.arrival = a
 	ctx, end := c.nest(ctx)
 	defer end()
 	return p.run(ctx, id.Method)
@@ -39,16 +38,20 @@ func (c *Client) signIn(ctx context.Context, id Identity, signOuts uint64) error
 
 // BeginSignIn begins a SignIn that [Client.Finish] ends.
 func (c *Client) BeginSignIn(ctx context.Context, id Identity) (*Pending, error) {
-	p, err := c.signInProof(id)
+	p, err := c.signInProof(ctx, id)
 	if err != nil {
 		return nil, err
 	}
 	return p.begin(ctx, id.Method)
 }
 
-func (c *Client) signInProof(id Identity) (*Proof, error) {
+func (c *Client) signInProof(ctx context.Context, id Identity) (*Proof, error) {
 	if id.Credential.isFactor() {
 		return nil, errors.New("stepup: a second factor cannot start a sign-in")
+	}
+	// Before a code is spent on a session that there is nowhere to keep.
+	if _, err := c.load(ctx, ""); errors.Is(err, tokenstate.ErrUnavailable) {
+		return nil, err
 	}
 	return c.newProof(PurposeSignIn, id.Credential, Operation{Action: actionSignIn}), nil
 }
@@ -56,7 +59,7 @@ func (c *Client) signInProof(id Identity) (*Proof, error) {
 const actionSignIn = "sign in"
 
 // admit takes in the reply to a sign-in, finishing MFA if its session asks.
-func (c *Client) admit(ctx context.Context, res result, signOuts uint64) error {
+func (c *Client) admit(ctx context.Context, res result, a arrival) error {
 	if res.Session() == "" {
 		return fmt.Errorf("stepup: %w", errCookieAuth)
 	}
@@ -69,7 +72,10 @@ func (c *Client) admit(ctx context.Context, res result, signOuts uint64) error {
 	switch err := s.unfinished(); {
 	case err == nil:
 		c.renewal.unregistered.Store(nil)
-		return c.install(ctx, s, signOuts)
+		if err = c.install(ctx, s, a); errors.Is(err, errUserChanged) {
+			c.abandon(ctx, s)
+		}
+		return err
 	case errors.Is(err, ErrDeviceRegistration):
 		if c.cfg.DeviceKey == nil {
 			return fmt.Errorf("stepup: set Config.DeviceKey and sign in again: %w", err)
@@ -79,12 +85,12 @@ func (c *Client) admit(ctx context.Context, res result, signOuts uint64) error {
 	case afterMFA || !slices.Contains(s.lacks, sessionWantsMFA):
 		return fmt.Errorf("stepup: %w", err)
 	}
-	return c.finishMFA(ctx, s, signOuts)
+	return c.finishMFA(ctx, s, a)
 }
 
 // finishMFA proves a factor for an unfinished session. That session stays out
 // of the store, where other calls would pick it up.
-func (c *Client) finishMFA(ctx context.Context, s *session, signOuts uint64) error {
+func (c *Client) finishMFA(ctx context.Context, s *session, a arrival) error {
 	factors, err := c.factors(ctx, call{pinned: true, as: s}, true)
 	if err != nil {
 		return err
@@ -94,7 +100,7 @@ func (c *Client) finishMFA(ctx context.Context, s *session, signOuts uint64) err
 	}
 	ch := &Challenge{
 		Credentials: append(factors, recoveryCode), Operation: Operation{Action: actionSignIn},
-		client: c, unfinished: s, signOuts: signOuts,
+		client: c, unfinished: s, arrival: a,
 	}
 	if c.cfg.Prompt == nil {
 		return &StepUpError{ch}
@@ -102,53 +108,66 @@ func (c *Client) finishMFA(ctx context.Context, s *session, signOuts uint64) err
 	if c.openPrompt(ctx) != nil {
 		return errNested
 	}
-	ctx, release, err := c.cfg.Store.Lock(ctx, tokenstate.TurnPrompt)
+	ask := func(ctx context.Context) error {
+		_, err := c.prompt(ctx, ch)
+		return err
+	}
+	if a.automatic { // it is in the queue, and has the turn, already
+		return ask(ctx)
+	}
+	// In a line of its own, so that a sign-out ends the prompt.
+	_, err = c.wait(ctx, need{job: "mfa " + s.jwt(), run: func(ctx context.Context) error {
+		return c.inTurn(ctx, tokenstate.TurnPrompt, ask)
+	}})
+	return err
+}
+
+func (c *Client) inTurn(ctx context.Context, t tokenstate.Turn, f func(context.Context) error) error {
+	ctx, release, err := c.cfg.Store.Lock(ctx, t)
 	if err != nil {
 		return fmt.Errorf("stepup: %w", err)
 	}
 	defer release()
-	_, err = c.prompt(ctx, ch, false)
+	return f(ctx)
+}
+
+// canSignIn is false within a prompt or a sign-in, which would wait for itself.
+func (c *Client) canSignIn(ctx context.Context) bool {
+	return c.cfg.Identity.Method != nil && c.renewal.signOuts.Load() == c.renewal.resumed.Load() && !c.nested(ctx)
+}
+
+// signInAgain signs in with Config.Identity, unless another replica replaces
+// the dead session first. Callers share it as they share a prompt, and since it
+// may ask a person for a code, it takes a prompt's turn.
+func (c *Client) signInAgain(ctx context.Context, dead *session) error {
+	_, err := c.wait(ctx, need{job: actionSignIn, run: func(ctx context.Context) error {
+		return c.inTurn(ctx, tokenstate.TurnSignIn, func(ctx context.Context) error {
+			if held, err := c.load(ctx, ""); err != nil || held.replaces(dead) {
+				return err
+			}
+			return c.inTurn(ctx, tokenstate.TurnPrompt, func(ctx context.Context) error { return c.signInAsIdentity(ctx, dead) })
+		})
+	}})
 	return err
 }
 
-// SignOut drops the session and every token, ends any open prompt, and revokes
-// the session at the server. The user is signed out here even if it returns an
-// error, and Config.Identity is not used again until the next sign-in.
-func (c *Client) SignOut(ctx context.Context) error {
-	c.renewal.signOuts.Add(1)
-	c.renewal.unregistered.Store(nil)
-	s := c.seed.Swap(nil)
-
-	clearing, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
-	defer cancel()
-	// Not through update: a session left behind in the keyring is worth an error.
-	storeErr := c.cfg.Store.Update(clearing, func(state *tokenstate.State) error {
-		if held, _ := c.sessionOf(state); held != nil {
-			s = held
-		}
-		*state = tokenstate.State{TOTPUsedUntil: state.TOTPUsedUntil}
-		return nil
-	})
-	if storeErr != nil {
-		storeErr = fmt.Errorf("stepup: clearing the store: %w", storeErr)
-		if s == nil {
-			s = c.parsed.Load()
-		}
+func (c *Client) signInAsIdentity(ctx context.Context, dead *session) error {
+	a := c.arrival()
+	held, err := c.load(ctx, "")
+	if err != nil || held.replaces(dead) {
+		return err
 	}
-	c.queue.dismiss(func(*line) bool { return true }, errUserChanged)
-	c.parsed.Store(nil)
-	c.profile.forget()
-	c.tell(ctx)
-	if s == nil {
-		return storeErr
+	if !c.canSignIn(ctx) {
+		return errUserChanged
 	}
-	return errors.Join(storeErr, c.revoke(ctx, s))
+	c.cfg.Logger.InfoContext(ctx, "signing in")
+	a.automatic, a.login = true, held.Login
+	if err := guard(func() error { return c.signIn(ctx, c.cfg.Identity, a) }); err != nil {
+		return fmt.Errorf("%w: %w", errSignedOut, err)
+	}
+	return nil
 }
 
-func (c *Client) revoke(ctx context.Context, s *session) error {
-	_, err := c.fetch(ctx, call{method: http.MethodPost, path: "revoke", pinned: true, as: s})
-	if errors.Is(err, ErrSessionExpired) {
-		return nil
-	}
-	return err
+func (held *snapshot) replaces(dead *session) bool {
+	return held.session != nil && held.Session != dead.jwt()
 }

@@ -6,13 +6,17 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"errors"
+	"runtime"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/mfa"
 	"github.com/stepup-go/stepup/reauth"
 	"github.com/stepup-go/stepup/stepuptest"
+	"github.com/stepup-go/stepup/tokenstate"
 )
 
 func newKey(t testing.TB) *ecdsa.PrivateKey {
@@ -55,33 +59,6 @@ func TestSignInWithoutAPromptReturnsTheMFAChallenge(t *testing.T) {
 	rig.OK(t, c.Finish(t.Context(), second, mfa.TOTP(nil), codeFor(r, second)), r.Sign(t.Context(), c))
 }
 
-func TestSignOutRevokesTheSession(t *testing.T) {
-	r := rig.New(t)
-	c := r.Client()
-	rig.OK(t, c.SignOut(t.Context()), c.SignOut(t.Context()))
-	r.Count("POST revoke", 1)
-	rig.Is(t, r.Sign(t.Context(), r.Client()), stepup.ErrSessionExpired)
-	rig.OK(t, r.Client().SignOut(t.Context())) // already dead is no error
-
-	r.Cfg.Session = r.User.Config().Session
-	r.Inject(stepuptest.Fault{Route: "POST revoke", Status: 500})
-	c = r.Client()
-	rig.Says(t, c.SignOut(t.Context()), "500")
-	rig.Equal(t, sessionOf(t, c), "")
-}
-
-func TestSignOutOvertakesASignIn(t *testing.T) {
-	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/signin")
-		c := r.Client()
-		done, _ := start(t, func(ctx context.Context) error { return c.SignIn(ctx, byEmail(r)) })
-		rig.OK(t, c.SignOut(t.Context()))
-		release()
-		rig.Is(t, <-done, stepup.ErrSessionExpired)
-		rig.Equal(t, sessionOf(t, c), "")
-	})
-}
-
 func TestCookieOnlyEnvironmentIsNamed(t *testing.T) {
 	r := rig.New(t)
 	r.Configure(stepuptest.Settings{CookieAuth: true})
@@ -122,4 +99,126 @@ func challengeOf(t *testing.T, err error) *stepup.Challenge {
 		t.Fatalf("the error is %v, want a StepUpError", err)
 	}
 	return needed.Challenge
+}
+
+func TestLateAutomaticSignInYieldsToANewUser(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		release := holdReplies(r, "/signin")
+		r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+		c := r.Client()
+		done, _ := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
+		b := r.NewUser().Config().Session
+		rig.OK(t, c.SetSession(t.Context(), b))
+		release()
+		rig.Is(t, <-done, stepup.ErrSessionExpired)
+		if sessionOf(t, c) != b {
+			t.Error("user B's session was replaced by the late sign-in of user A")
+		}
+	})
+}
+
+func TestOneNoToASignInAnswersEveryUnlink(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		var asks atomic.Int32
+		r.Cfg.Identity = reauth.EmailIdentity(r.User.Email, func(context.Context, stepup.CodeRequest) (string, error) {
+			asks.Add(1)
+			time.Sleep(time.Second)
+			return "", errDeclined
+		})
+		c := r.Client()
+		id := r.Spare()
+		r.User.RevokeSessions()
+		rig.All(20, func(int) error { return c.Unlink(t.Context(), id) })
+		rig.Equal(t, asks.Load(), 1)
+		rig.Equal(t, len(r.Requests(rig.Send)), 1)
+	})
+}
+
+func TestAutomaticSignInWaitsForAnOpenPrompt(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p := seat(r)
+		r.Cfg.Identity = reauth.EmailIdentity(r.User.Email, func(ctx context.Context, q stepup.CodeRequest) (string, error) {
+			if p.open.Load() > 0 {
+				t.Error("the sign-in asks for a code while the step-up prompt is open")
+			}
+			return r.User.Answer(ctx, q)
+		})
+		c := r.Client()
+		done, _ := start(t, exporting(c, r.User.WalletID))
+		r.User.RevokeSessions()
+		other, _ := start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
+		p.decide <- errDeclined
+		<-done
+		<-other
+	})
+}
+
+func TestSharedSignInLastsWhileAnyoneWaits(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Cfg.Session, r.Cfg.Identity = "", reauth.EmailIdentity(r.User.Email, func(ctx context.Context, q stepup.CodeRequest) (string, error) {
+			select {
+			case <-time.After(20 * time.Second):
+				return r.User.Answer(ctx, q)
+			case <-ctx.Done():
+				return "", ctx.Err()
+			}
+		})
+		c := r.Client()
+		var all []<-chan error
+		for i := range 6 {
+			d, _ := start(t, func(ctx context.Context) error {
+				if i < 5 {
+					var cancel func()
+					ctx, cancel = context.WithTimeout(ctx, 10*time.Second)
+					defer cancel()
+				}
+				return r.Sign(ctx, c)
+			})
+			all = append(all, d)
+			time.Sleep(time.Second)
+		}
+		for _, d := range all {
+			<-d
+		}
+		rig.Equal(t, len(r.Requests(rig.Send)), 1)
+	})
+}
+
+func TestSignInThatEndsItsGoroutineIsAnError(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		var asked atomic.Bool
+		r.Cfg.Identity = reauth.EmailIdentity(r.User.Email, func(ctx context.Context, q stepup.CodeRequest) (string, error) {
+			if !asked.Swap(true) {
+				runtime.Goexit() // a panic here ends the process
+			}
+			return r.User.Answer(ctx, q)
+		})
+		c := r.Client()
+		r.User.RevokeSessions()
+		for i := range 2 {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+			if err := r.Export(ctx, c); errors.Is(err, context.DeadlineExceeded) {
+				t.Error("export", i, "hung")
+			}
+			cancel()
+		}
+	})
+}
+
+func TestAnotherUsersJWTCausesNoSignIn(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.AddTOTP()
+		r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+		rig.Do(t, r.Client().Transport(), r.Request(t.Context(), rig.Unlink, `{}`, "Authorization", "Bearer "+r.NewUser().Config().Session))
+		r.Prompted(0)
+		r.Count(rig.Send, 0)
+	})
+}
+
+func TestSignInSendsNoCodeWhileTheStoreIsDown(t *testing.T) {
+	r, store := rig.New(t), new(flaky)
+	r.Cfg.Store = store
+	store.down.Store(true)
+	rig.Is(t, r.Client().SignIn(t.Context(), byEmail(r)), tokenstate.ErrUnavailable)
+	r.Count("", 0)
 }

@@ -24,7 +24,7 @@ func (c *Client) SetSession(ctx context.Context, jwt string) error {
 	if err != nil {
 		return fmt.Errorf("stepup: the session: %w", err)
 	}
-	return c.install(ctx, s, c.renewal.signOuts.Load())
+	return c.install(ctx, s, c.arrival())
 }
 
 // snapshot is the store's state at one moment.
@@ -36,8 +36,8 @@ type snapshot struct {
 
 // load reads the store. If login is set, that user must still be signed in.
 func (c *Client) load(ctx context.Context, login string) (held snapshot, err error) {
-	if seed := c.seed.Load(); seed != nil {
-		if err := c.plant(ctx, seed); err != nil {
+	if c.debt.owed.Load() != nil {
+		if err := c.update(ctx, unchanged); err != nil {
 			return snapshot{}, err
 		}
 	}
@@ -58,6 +58,14 @@ func (c *Client) load(ctx context.Context, login string) (held snapshot, err err
 	return held, nil
 }
 
+// stillSignedIn fails if a call that began under login has outlasted it.
+func (c *Client) stillSignedIn(ctx context.Context, login string) (err error) {
+	if login != "" {
+		_, err = c.load(ctx, login)
+	}
+	return err
+}
+
 func (c *Client) sessionOf(state *tokenstate.State) (*session, error) {
 	if state.Session == "" {
 		return nil, nil
@@ -69,19 +77,13 @@ func (c *Client) sessionOf(state *tokenstate.State) (*session, error) {
 	return s, err
 }
 
-// plant puts Config.Session in the store, on first use because New does no I/O.
-func (c *Client) plant(ctx context.Context, seed *session) error {
-	err := c.update(ctx, func(state *tokenstate.State) error {
-		held, _ := c.sessionOf(state)
-		if c.seed.Load() == seed && (held == nil || held.user != seed.user || held.issued.Before(seed.issued)) {
-			c.seat(state, seed)
+// seed has the store take Config.Session on first use, since New does no I/O.
+func (c *Client) seed(s *session) {
+	c.debt.owed.Store(&owed{session: s, apply: func(state *tokenstate.State) {
+		if held, _ := c.sessionOf(state); held == nil || held.user != s.user || held.issued.Before(s.issued) {
+			c.seat(state, s)
 		}
-		return nil
-	})
-	if err == nil {
-		c.seed.Store(nil)
-	}
-	return err
+	}})
 }
 
 // seat makes s the session. Another user's tokens go, and with them their login.
@@ -95,23 +97,32 @@ func (c *Client) seat(state *tokenstate.State, s *session) {
 	state.Session = s.jwt()
 }
 
-// install seats s, unless SignOut has been called more than signOuts times.
-func (c *Client) install(ctx context.Context, s *session, signOuts uint64) error {
-	c.seed.Store(nil)
+// arrival is what a sign-in must still find true when its reply comes.
+type arrival struct {
+	signOuts uint64 // how many times SignOut had been called
+	// An automatic sign-in yields to any login but the one that it renews.
+	automatic bool
+	login     string
+}
+
+func (c *Client) arrival() arrival { return arrival{signOuts: c.renewal.signOuts.Load()} }
+
+// install seats s, unless it has been overtaken since a.
+func (c *Client) install(ctx context.Context, s *session, a arrival) error {
 	var login string
 	err := c.record(ctx, func(state *tokenstate.State) error {
-		if c.renewal.signOuts.Load() != signOuts {
+		if c.renewal.signOuts.Load() != a.signOuts || a.automatic && state.Login != "" && state.Login != a.login {
 			return errUserChanged
 		}
 		c.seat(state, s)
+		c.renewal.resumed.Store(a.signOuts)
 		login = state.Login
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	c.renewal.resumed.Store(signOuts)
-	c.queue.dismiss(func(l *line) bool { return l.login != login }, errUserChanged)
+	c.queue.dismiss(func(l *line) bool { return l.job == "" && l.login != login }, errUserChanged)
 	c.tell(ctx)
 	return nil
 }
@@ -131,20 +142,26 @@ func (c *Client) adopt(ctx context.Context, res result, token *tokenstate.Token)
 	if next != nil && next.user != res.sent.user || res.User != nil && res.sent.user != "" && res.User.ID != res.sent.user {
 		return errors.New("stepup: the reply is for another user, and was ignored")
 	}
-	err := c.record(ctx, func(state *tokenstate.State) error {
+	advance := func(state *tokenstate.State) {
 		held, _ := c.sessionOf(state)
-		if held == nil || held.login != res.sent.login {
-			return errUserChanged
-		}
-		if next != nil && next.lacks == nil && next.follows(held, res.sent) {
+		if held != nil && held.login == res.sent.login && next != nil && next.lacks == nil && next.follows(held, res.sent) {
 			state.Session = next.jwt()
 		}
-		if token != nil {
+	}
+	err := c.record(ctx, func(state *tokenstate.State) error {
+		if state.Login != res.sent.login {
+			return errUserChanged
+		}
+		if advance(state); token != nil {
 			state.Add(*token, c.now())
 		}
 		return nil
 	})
 	if err != nil {
+		if next != nil && !errors.Is(err, errUserChanged) {
+			// The old session may be dead, so the new one must not be lost.
+			c.debt.owed.CompareAndSwap(nil, &owed{session: next, apply: advance})
+		}
 		return err
 	}
 	c.profile.keep(res.sent.login, res.ticket, res.User)
@@ -157,28 +174,4 @@ func (c *Client) adopt(ctx context.Context, res result, token *tokenstate.Token)
 // that a refresh has ended since: iat is too coarse to show that.
 func (s *session) follows(held, sent *session) bool {
 	return !s.issued.Before(held.issued) && (held.id == sent.id || s.id != sent.id)
-}
-
-// update changes the store. A change that holds in memory counts as made.
-func (c *Client) update(ctx context.Context, change func(*tokenstate.State) error) error {
-	switch err := c.cfg.Store.Update(ctx, change); {
-	case errors.Is(err, tokenstate.ErrNotSaved):
-		c.cfg.Logger.WarnContext(ctx, "the session was not saved", "error", err)
-	case errors.Is(err, errUserChanged):
-		return err
-	case err != nil:
-		return fmt.Errorf("stepup: %w", err)
-	}
-	return nil
-}
-
-// recordTimeout bounds a change that goes on after its caller has left.
-const recordTimeout = 10 * time.Second
-
-// record is update for something that has already happened, and that the store
-// must learn of even if ctx has ended.
-func (c *Client) record(ctx context.Context, change func(*tokenstate.State) error) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), recordTimeout)
-	defer cancel()
-	return c.update(ctx, change)
 }

@@ -1,12 +1,14 @@
 package stepup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/http"
 	"slices"
 
+	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/wire"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -30,8 +32,12 @@ func (c *Client) elevate(ctx context.Context, held *snapshot, n need) error {
 	if n.ahead = c.lacking(held, n); len(n.ahead) == 0 {
 		return nil
 	}
-	_, err := c.await(ctx, n)
-	return err
+	g, err := c.await(ctx, n)
+	if err != nil || !g.SingleUse || g.stored {
+		return err
+	}
+	g.For = n.op.binding()
+	return c.keep(ctx, n.login, g.Token)
 }
 
 // Check asks whether scopes need a proof now, and never prompts. It returns the
@@ -66,7 +72,7 @@ func (c *Client) Token(ctx context.Context, scope Scope) (string, error) {
 		g, err = c.await(ctx, n)
 	}
 	if err == nil {
-		_, err = c.load(context.WithoutCancel(ctx), n.login) // the user may have left meanwhile
+		err = c.stillSignedIn(context.WithoutCancel(ctx), n.login)
 	}
 	if err != nil {
 		return "", err
@@ -96,7 +102,7 @@ func (c *Client) tryStepUp(ctx context.Context, n need) (_ outcome, release func
 	}
 	// The check comes before the turn, so that a call which needs no proof
 	// never waits for another's prompt.
-	ch, err := c.challenge(ctx, n, lacking)
+	ch, err := c.challenge(retry.WithBudget(ctx, n.deadline), n, lacking)
 	if err != nil || ch == nil {
 		return outcome{err: err}, release
 	}
@@ -116,17 +122,34 @@ func (c *Client) tryStepUp(ctx context.Context, n need) (_ outcome, release func
 		return outcome{}, unlock
 	}
 	asked := slices.Clone(ch.Scopes)
-	g.Token, err = c.prompt(turn, ch, n.ahead == nil)
-	if err == nil && g.JWT == "" {
-		// The prompt may have had its proof finished elsewhere, by Client.Finish.
-		if g, lacking, err = c.look(turn, n); err == nil && slices.ContainsFunc(lacking, func(s Scope) bool { return slices.Contains(asked, s) }) {
-			err = errNoProof
-		}
+	open, err := c.prompt(turn, ch)
+	if err == nil {
+		g, err = c.collect(turn, n.login, asked, open)
 	}
 	if err != nil {
 		return outcome{err: err, asked: asked}, unlock
 	}
 	return outcome{grant: g}, unlock
+}
+
+// collect returns the token that a prompt got: through Verify, or else through
+// a Finish on any client of the store, which left it there in the prompt's name.
+func (c *Client) collect(ctx context.Context, login string, asked []Scope, open *openPrompt) (grant, error) {
+	g := grant{Token: open.token}
+	for _, scope := range asked {
+		if slices.Contains(g.Scopes, string(scope)) {
+			continue
+		}
+		held, err := c.load(ctx, login)
+		if err != nil {
+			return grant{}, err
+		}
+		var ok bool
+		if g, ok, err = c.takeHeld(ctx, &held, need{login: login, scope: scope, op: open.name}); !ok {
+			return grant{}, cmp.Or(err, errNoProof)
+		}
+	}
+	return g, nil
 }
 
 // look returns a grant for n from the store, or else the scopes that n lacks.
@@ -139,7 +162,7 @@ func (c *Client) look(ctx context.Context, n need) (grant, []Scope, error) {
 		lacking := c.lacking(&held, n)
 		// A request in the same line must not read this as "no token is needed".
 		token, _ := held.Find(string(n.ahead[0]), n.op.binding(), held.at)
-		return grant{Token: token}, lacking, nil
+		return grant{Token: token, stored: true}, lacking, nil
 	}
 	if g, ok, err := c.ready(ctx, &held, n); ok || err != nil {
 		return g, nil, err

@@ -24,8 +24,8 @@ const (
 // needs no token.
 type grant struct {
 	tokenstate.Token
-	taken   bool   // it is single-use and came out of the store
-	refused string // the token before it, which the server refused
+	taken  bool // it is single-use and came out of the store
+	stored bool // it is single-use and is still there, for a later call
 }
 
 // readToken parses the elevated token in a reply. Its life is a difference
@@ -73,23 +73,23 @@ func (c *Client) takeHeld(ctx context.Context, held *snapshot, n need) (grant, b
 	if slices.ContainsFunc(held.Tokens, func(t tokenstate.Token) bool { return t.For != "" }) {
 		op = n.op.binding()
 	}
-	token, ok := held.Find(string(n.scope), op, held.at)
-	if !ok || token.JWT == n.refused {
-		return grant{}, false, nil
-	}
+	token, ok := n.trusted(&held.State).Find(string(n.scope), op, held.at)
 	if !token.SingleUse {
-		return grant{Token: token}, true, nil
+		return grant{Token: token}, ok, nil
 	}
-	return c.takeSingle(ctx, n.login, n.scope, op)
+	return c.takeSingle(ctx, n, op)
 }
 
-func (c *Client) takeSingle(ctx context.Context, login string, scope Scope, op string) (grant, bool, error) {
+func (c *Client) takeSingle(ctx context.Context, n need, op string) (grant, bool, error) {
 	var token tokenstate.Token
 	err := c.update(ctx, func(state *tokenstate.State) error {
-		if state.Login != login {
+		if state.Login != n.login {
 			return errUserChanged
 		}
-		token, _ = state.Take(string(scope), op, c.now())
+		view := n.trusted(state)
+		if token, _ = view.Take(string(n.scope), op, c.now()); token.SingleUse && view != state {
+			state.Remove(token.JWT)
+		}
 		return nil
 	})
 	if err != nil {
@@ -98,16 +98,30 @@ func (c *Client) takeSingle(ctx context.Context, login string, scope Scope, op s
 	return grant{Token: token, taken: token.SingleUse}, token.JWT != "", nil
 }
 
-// putBack returns a single-use token that the server has surely not spent.
-func (c *Client) putBack(ctx context.Context, login string, token tokenstate.Token) {
-	err := c.record(ctx, func(state *tokenstate.State) error {
-		if state.Login == login {
-			state.Add(token, c.now())
+// trusted returns state without the tokens that n doubts. A request has one
+// resend, and whatever revoked its token has likely revoked those beside it.
+func (n *need) trusted(state *tokenstate.State) *tokenstate.State {
+	if n.doubted == nil {
+		return state
+	}
+	return &tokenstate.State{Tokens: slices.DeleteFunc(slices.Clone(state.Tokens), n.doubts)}
+}
+
+// keep puts a single-use token in the store, unless its user has left.
+func (c *Client) keep(ctx context.Context, login string, token tokenstate.Token) error {
+	return c.record(ctx, func(state *tokenstate.State) error {
+		if state.Login != login {
+			return errUserChanged
 		}
+		state.Add(token, c.now())
 		return nil
 	})
-	if err != nil {
-		c.cfg.Logger.WarnContext(ctx, "an unspent token was lost", "error", err)
+}
+
+// putBack returns a single-use token that the server has surely not spent.
+func (c *Client) putBack(ctx context.Context, login string, token tokenstate.Token) {
+	if err := c.keep(ctx, login, token); err != nil {
+		c.cfg.Logger.InfoContext(ctx, "an unspent token was dropped", "error", err)
 	}
 }
 

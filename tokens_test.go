@@ -1,10 +1,12 @@
 package stepup_test
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
@@ -170,4 +172,41 @@ func TestChangeOfUserDropsEveryToken(t *testing.T) {
 	rig.OK(t, c.SetSession(t.Context(), r.User.Config().Session), c.Unlink(t.Context(), r.Spare()))
 	r.Prompted(2)
 	r.Count(rig.Unlink, 2)
+}
+
+func TestFailedElevateLeavesNoApproval(t *testing.T) {
+	for _, leaves := range []bool{false, true} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+				if r.Prompts.Load() == 1 {
+					_ = r.Answer(ctx, ch)
+					if leaves {
+						<-ctx.Done()
+					}
+				}
+				return errDeclined
+			}
+			c := r.Client()
+			done, leave := start(t, func(ctx context.Context) error { return c.Elevate(ctx, stepup.ScopeWalletExport) })
+			leave()
+			err := <-done
+			synctest.Wait()
+			if r.Export(t.Context(), c) == nil {
+				t.Errorf("exported with no prompt after Elevate failed with: %v", err)
+			}
+		})
+	}
+}
+
+func TestResendSkipsTokensRevokedWithTheFirst(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		c := r.Client()
+		for _, ch := range []*stepup.Challenge{rig.Must(c.Check(t.Context(), stepup.ScopeWalletExport))(t), rig.Must(c.Check(t.Context(), stepup.ScopeWalletExport))(t)} {
+			rig.OK(t, r.Answer(t.Context(), ch))
+		}
+		r.RevokeTokens()
+		if err := r.Export(t.Context(), c); err != nil {
+			t.Error(r.Prompts.Load(), "prompts:", err)
+		}
+	})
 }

@@ -5,9 +5,11 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 
 	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/rewind"
+	"github.com/stepup-go/stepup/tokenstate"
 )
 
 // transport is the RoundTripper that Client.Transport returns.
@@ -39,14 +41,15 @@ type exchange struct {
 	session *session // nil if there is none
 	pinned  bool     // session is not the store's: send it as it is
 	login   string   // the user that the request began under, and must end under
-	bearer  bool     // the caller sent no Authorization, so the session goes there
+	given   given    // the caller's own credentials
 
 	grant   grant
-	exposed bool // the server may have acted on grant
+	exposed bool               // the server may have acted on grant
+	beside  []tokenstate.Token // the tokens that were held when grant was chosen
 
 	// Each clear refusal earns a bounded number of resends.
-	steppedUp, renewed bool
-	waits              int
+	steppedUp, resent, signedIn bool
+	waits                       int
 }
 
 // run sends the request until it gets an answer that is the caller's to see.
@@ -73,6 +76,7 @@ func (x *exchange) run() (*http.Response, error) {
 
 // classify finds the scope that the request needs.
 func (x *exchange) classify() (err error) {
+	x.given = givenBy(x.req.Header)
 	method := cmp.Or(x.req.Method, http.MethodGet)
 	route, target := findRoute(x.area, method, x.path)
 	if x.body, err = rewind.Of(x.req, route != nil && route.alsoProves); err != nil {
@@ -94,25 +98,27 @@ func (x *exchange) classify() (err error) {
 // authorize gets the session and, if the request is gated, a token.
 func (x *exchange) authorize() error {
 	ctx := x.req.Context()
-	given := givenBy(x.req.Header)
-	x.bearer = !given.authorized
-	if x.pinned || given.authorized && x.scope == "" {
+	if x.pinned || x.given.authorized && x.scope == "" {
 		x.scope = ""
 		return nil
 	}
-	held, err := x.c.current(ctx, x.login)
+	held, err := x.state(ctx)
 	if err != nil {
 		return err
 	}
-	if x.session = held.session; x.session == nil || !given.leavesStepUpTo(x.session) {
+	if x.session == nil || !x.given.leavesStepUpTo(x.session) {
 		x.scope = ""
 	}
-	x.login = held.Login
 	if x.scope == "" || x.grant.JWT != "" {
 		return nil
 	}
 
-	n := need{login: x.login, scope: x.scope, op: x.op, forced: x.steppedUp, refused: x.grant.refused}
+	n := need{login: x.login, scope: x.scope, op: x.op, forced: x.steppedUp}
+	if !x.steppedUp {
+		x.beside = held.Tokens
+	} else {
+		n.doubted = x.beside
+	}
 	var ok bool
 	if x.grant, ok, err = x.c.ready(ctx, &held, n); ok || err != nil {
 		return err
@@ -120,27 +126,40 @@ func (x *exchange) authorize() error {
 	if x.grant, err = x.c.await(ctx, n); err != nil {
 		return err
 	}
-	held, err = x.c.current(ctx, x.login) // a proof brings a new session
-	x.session = held.session
+	_, err = x.state(ctx) // a proof brings a new session
 	return err
 }
 
-// send makes one attempt. Below it only a read without a single-use token is retried.
+// state reads the store, and holds the request to the user that it finds. A
+// request with a JWT of its own is no reason to sign in or to refresh.
+func (x *exchange) state(ctx context.Context) (held snapshot, err error) {
+	if x.given.authorized && !x.given.isAPIToken() {
+		held, err = x.c.load(ctx, x.login)
+	} else {
+		held, err = x.c.current(ctx, x.login)
+	}
+	if err == nil {
+		x.session, x.login = held.session, held.Login
+	}
+	return held, err
+}
+
+// repeatable reports whether the retry layer may send the request again by
+// itself. A caller's own token may be single-use for all we know.
+func (x *exchange) repeatable() bool {
+	return retry.IsRead(x.req.Method) && (x.req.Body == nil || x.req.Body == http.NoBody) && !x.grant.SingleUse && !x.given.elevated
+}
+
+// send makes one attempt.
 func (x *exchange) send() (resp *http.Response, err error) {
 	ctx, c := x.req.Context(), x.c
 	out, err := x.outgoing()
 	if err != nil {
 		return nil, err
 	}
-	if retry.IsRead(out.Method) && out.Body == nil && !x.grant.SingleUse {
+	if x.repeatable() {
 		login := x.login
-		resp, err = retry.Read(x.base, out, c.cfg.Logger, func() error {
-			if login == "" {
-				return nil
-			}
-			_, err := c.load(ctx, login)
-			return err
-		})
+		resp, err = retry.Read(x.base, out, c.cfg.Logger, func() error { return c.stillSignedIn(ctx, login) })
 	} else {
 		retry.Forbid(out)
 		x.exposed = true
@@ -167,10 +186,8 @@ func (x *exchange) review(resp *http.Response) (again bool, err error) {
 	case http.StatusForbidden:
 		again, err = x.onForbidden(ctx, resp)
 	case http.StatusUnauthorized:
-		x.exposed = false
 		again, err = x.onUnauthorized(ctx, resp)
 	case http.StatusTooManyRequests:
-		x.exposed = false
 		again, err = x.onTooMany(ctx, resp)
 	}
 	if again || err != nil {
@@ -186,26 +203,36 @@ func (x *exchange) onForbidden(ctx context.Context, resp *http.Response) (bool, 
 	x.c.cfg.Logger.InfoContext(ctx, "the server asked for step-up", "scope", x.scope, "again", x.steppedUp)
 	x.c.evict(ctx, x.scope, x.grant.Token)
 	again := !x.steppedUp && x.body.Resendable()
-	x.steppedUp, x.grant, x.exposed = true, grant{refused: x.grant.JWT}, false
+	x.beside = append(slices.Clip(x.beside), x.grant.Token)
+	x.steppedUp, x.grant = true, grant{}
 	return again, nil
 }
 
 func (x *exchange) onUnauthorized(ctx context.Context, resp *http.Response) (bool, error) {
-	if !x.bearer || x.pinned || x.session == nil || x.renewed || isWrongCode(peekFailure(resp).Code) {
+	if x.exposed = judgesProof(peekFailure(resp).Code); x.exposed || x.given.authorized || x.pinned || x.session == nil {
 		return false, nil
 	}
-	x.renewed = true
-	replaced, err := x.c.replace(ctx, x.session)
-	return replaced && x.body.Resendable(), err
+	held, err := x.c.successor(ctx, x.session)
+	switch {
+	case err != nil:
+		return false, err
+	case held.jwt() != x.session.jwt() && !x.resent:
+		x.resent = true
+	case x.c.canSignIn(ctx) && !x.signedIn:
+		x.signedIn, err = true, x.c.signInAgain(ctx, held)
+	default:
+		return false, nil
+	}
+	return x.body.Resendable(), err
 }
 
 func (x *exchange) onTooMany(ctx context.Context, resp *http.Response) (bool, error) {
-	read := retry.IsRead(x.req.Method)
+	x.exposed = judgesProof(peekFailure(resp).Code)
 	wait, ok := retry.Patience(ctx, resp)
 	switch {
-	case read && !x.grant.SingleUse: // the retry layer has already waited
+	case x.repeatable(): // the retry layer has already waited
 		return false, nil
-	case !ok || x.waits == retry.MaxWaits || !x.body.Resendable() || !read && matchAny(codeRoutes, x.path):
+	case !ok || x.exposed || x.waits == retry.MaxWaits || !x.body.Resendable() || !retry.IsRead(x.req.Method) && matchAny(codeRoutes, x.path):
 		x.c.cfg.Logger.InfoContext(ctx, "not waiting out a rate limit", "wait", wait)
 		return false, nil
 	}

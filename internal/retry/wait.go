@@ -38,10 +38,22 @@ func After(resp *http.Response) (time.Duration, bool) {
 // waiting: stated, short, and within ctx's deadline.
 func Patience(ctx context.Context, resp *http.Response) (time.Duration, bool) {
 	wait, ok := After(resp)
-	if deadline, set := ctx.Deadline(); set && time.Until(deadline) <= wait {
+	deadline, set := ctx.Deadline()
+	if !set {
+		deadline, _ = ctx.Value(budgetKey{}).(time.Time)
+	}
+	if !deadline.IsZero() && time.Until(deadline) <= wait {
 		return wait, false
 	}
 	return wait, ok && wait <= maxWait
+}
+
+type budgetKey struct{}
+
+// WithBudget makes Patience heed a deadline that ctx does not have. A zero
+// deadline is none.
+func WithBudget(ctx context.Context, deadline time.Time) context.Context {
+	return context.WithValue(ctx, budgetKey{}, deadline)
 }
 
 // Sleep waits for d, or until ctx ends.

@@ -47,6 +47,7 @@ type Store struct {
 	memory tokenstate.Memory
 	stored atomic.Pointer[record] // what the keyring was last known to hold; nil until it is read
 	turns  turn.Set
+	synced atomic.Int64 // the Unix time of the last sync
 }
 
 // New checks cfg and returns a store. It does not touch the keyring.
@@ -74,12 +75,20 @@ func New(cfg Config) (*Store, error) {
 	}}, nil
 }
 
+// retryAfter is how soon a Load tries again to write what could not be written.
+const retryAfter = 30 * time.Second
+
 // Load implements tokenstate.Store. While it has a session it answers from memory.
 func (s *Store) Load(ctx context.Context) (tokenstate.State, error) {
-	if state, err := s.memory.Load(ctx); err != nil || s.knows(state) {
+	state, err := s.memory.Load(ctx)
+	if err != nil {
 		return state, err
 	}
-	if err := s.sync(ctx, nil); err != nil && !errors.Is(err, tokenstate.ErrNotSaved) {
+	known := s.knows(state)
+	if known && (recordOf(&state) == *s.stored.Load() || time.Since(time.Unix(s.synced.Load(), 0)) < retryAfter) {
+		return state, nil
+	}
+	if err := s.sync(ctx, nil); err != nil && !known && !errors.Is(err, tokenstate.ErrNotSaved) {
 		return tokenstate.State{}, err
 	}
 	return s.memory.Load(ctx)
@@ -137,6 +146,7 @@ func (s *Store) sync(ctx context.Context, change func(*tokenstate.State) error) 
 	}
 	defer release()
 
+	defer func() { s.synced.Store(time.Now().Unix()) }()
 	var found record
 	visit, err := s.vault.enter(ctx)
 	if err == nil {
@@ -148,7 +158,13 @@ func (s *Store) sync(ctx context.Context, change func(*tokenstate.State) error) 
 		return cmp.Or(ctx.Err(), err)
 	}
 	if err == nil && (known == nil || found != *known) {
-		_ = s.memory.Update(context.WithoutCancel(ctx), found.applyTo)
+		_ = s.memory.Update(context.WithoutCancel(ctx), func(state *tokenstate.State) error {
+			news := found
+			if known != nil && found.Session == known.Session && found.Login == known.Login {
+				news.Session, news.Login = state.Session, state.Login // ours may be newer, and unsaved
+			}
+			return news.applyTo(state)
+		})
 		s.stored.Store(&found)
 	}
 	if change != nil {

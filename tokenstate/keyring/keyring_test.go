@@ -193,3 +193,18 @@ func FuzzStoredEntries(f *testing.F) {
 		rig.Equal(t, maps.Equal(k.entries, before), true)
 	})
 }
+
+func TestUnsavedSessionOutranksTheKeyringsAndIsWrittenLater(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		k := newSmall(t)
+		s := k.open(t)
+		rig.OK(t, save(t.Context(), s, "dead"))
+		k.onSet = func() error { return errors.New("locked") }
+		rig.Is(t, save(t.Context(), s, "refreshed"), tokenstate.ErrNotSaved)
+		k.onSet = nil
+		rig.OK(t, k.open(t).Update(t.Context(), func(state *tokenstate.State) error { state.TOTPUsedUntil = time.Now(); return nil }))
+		time.Sleep(time.Minute)
+		rig.Equal(t, sessionIn(t, s), "refreshed")
+		rig.Equal(t, sessionIn(t, k.open(t)), "refreshed")
+	})
+}

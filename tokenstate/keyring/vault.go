@@ -22,12 +22,13 @@ type vault struct {
 	entries entries
 	timeout time.Duration
 	lockAt  string
-	frozen  atomic.Bool // a call has outlived its deadline, and has yet to return
+	overdue atomic.Pointer[time.Time] // the deadline of a call that was left behind, until it returns
 }
 
 // visit is the sole use of the account's entries, among all processes.
 type visit struct {
 	vault   *vault
+	due     time.Time
 	ctx     context.Context
 	cancel  context.CancelFunc
 	unlock  func()
@@ -39,16 +40,17 @@ func (v *vault) errFrozen() error {
 }
 
 func (v *vault) enter(ctx context.Context) (*visit, error) {
-	if v.frozen.Load() {
+	if due := v.overdue.Load(); due != nil && !time.Now().Before(*due) {
 		return nil, v.errFrozen() // at once, and without leaving one more goroutine behind
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, v.timeout, v.errFrozen())
+	due := time.Now().Add(v.timeout)
+	ctx, cancel := context.WithDeadlineCause(ctx, due, v.errFrozen())
 	unlock, err := v.lockFile(ctx, "entries")
 	if err != nil {
 		cancel()
 		return nil, err
 	}
-	return &visit{vault: v, ctx: ctx, cancel: cancel, unlock: unlock}, nil
+	return &visit{vault: v, due: due, ctx: ctx, cancel: cancel, unlock: unlock}, nil
 }
 
 // do runs f until the visit's deadline. After an error, the visit must end.
@@ -82,16 +84,15 @@ func read[T any](v *visit, f func(entries) (T, error)) (T, error) {
 // leave ends the visit. A call that was left behind keeps the lock until it
 // returns, so that a late write cannot land on top of a newer one.
 func (v *visit) leave() {
-	overdue := context.Cause(v.ctx) != v.ctx.Err() //nolint:errorlint // true only of the vault's own deadline
 	v.cancel()
 	if v.running == nil {
 		v.unlock()
 		return
 	}
-	v.vault.frozen.Store(overdue)
+	v.vault.overdue.Store(&v.due)
 	go func() {
 		<-v.running
-		v.vault.frozen.Store(false)
+		v.vault.overdue.Store(nil)
 		v.unlock()
 	}()
 }
