@@ -40,7 +40,11 @@ func Prompt(more ...stepup.Method) stepup.Prompt {
 		if len(choices) == 0 {
 			return stepup.Auto(methods...)(ctx, ch) // its error names what is missing
 		}
-		screen.say("\nConfirm that you want to %s.", ch.Operation)
+		if ch.Operation == (stepup.Operation{}) {
+			screen.say("\nConfirm that you want to allow %s.", text.Plain(strings.Trim(fmt.Sprint(ch.Scopes), "[]")))
+		} else {
+			screen.say("\nConfirm that you want to %s.", ch.Operation)
+		}
 		ctx = context.WithValue(ctx, alternativesKey{}, len(choices) > 1)
 		for {
 			chosen, err := choose(ctx, screen, choices)
