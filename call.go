@@ -73,10 +73,8 @@ func (c *Client) open(ctx context.Context, k *call) (reply, error) {
 	}
 	c.clock.read(resp, c.cfg.Now())
 	r := reply{Response: resp, secrets: slices.Clip(k.secrets)}
-	for name, values := range c.cfg.Header {
-		if name != "Origin" { // any other may be a gateway's key
-			r.secrets = append(r.secrets, values...)
-		}
+	for _, values := range c.cfg.Header {
+		r.secrets = append(r.secrets, values...) // one may be a gateway's key
 	}
 	if !x.given.authorized {
 		r.sent = x.session

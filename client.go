@@ -114,7 +114,7 @@ func (c *Client) configure() (err error) {
 	if cfg.Origin, err = cleanOrigin(cfg.Origin); err != nil {
 		return err
 	}
-	if cfg.Header, err = cleanHeader(cfg.Header, cfg.Origin); err != nil {
+	if cfg.Header, err = cleanHeader(cfg.Header); err != nil {
 		return err
 	}
 	if err := checkDeviceKey(cfg.DeviceKey); err != nil {
@@ -130,7 +130,9 @@ func (c *Client) configure() (err error) {
 		}
 		cfg.Session = ""
 		c.seed(seed)
-		c.teller.told = seed
+		if cfg.OnSession != nil {
+			c.teller.told = seed
+		}
 	}
 	if cfg.Base == nil {
 		cfg.Base = defaultBase

@@ -70,12 +70,19 @@ func (x *exchange) outgoing() (*http.Request, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	// One allocation holds the request and the values of both its tokens.
+	// One allocation holds the request and the values of its own headers.
 	out := &struct {
 		http.Request
-		values [2]string
+		values [3]string
 	}{Request: *x.req}
-	header := make(http.Header, len(x.req.Header)+len(extra)+2)
+	header := make(http.Header, len(x.req.Header)+len(extra)+len(out.values))
+	set := func(i int, name, value string) {
+		out.values[i] = value
+		header[name] = out.values[i : i+1 : i+1]
+	}
+	if origin := x.c.cfg.Origin; origin != "" {
+		set(0, "Origin", origin)
+	}
 	for name, values := range extra {
 		header[name] = values
 	}
@@ -83,12 +90,10 @@ func (x *exchange) outgoing() (*http.Request, error) {
 		header[name] = values[:len(values):len(values)]
 	}
 	if !x.given.authorized && x.session != nil {
-		out.values[0] = x.session.bearer
-		header[headerAuthorization] = out.values[0:1:1]
+		set(1, headerAuthorization, x.session.bearer)
 	}
 	if x.grant.JWT != "" {
-		out.values[1] = x.grant.JWT
-		header[headerElevated] = out.values[1:2:2]
+		set(2, headerElevated, x.grant.JWT)
 	}
 	out.Header = header
 	if err := x.c.signDevice(ctx, x.login, x.path, header); err != nil {

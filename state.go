@@ -40,12 +40,13 @@ func (c *Client) load(ctx context.Context, login string) (held snapshot, err err
 		if err := c.update(ctx, unchanged); err != nil {
 			return snapshot{}, err
 		}
+		c.tell(ctx)
 	}
 	if held.State, err = c.cfg.Store.Load(ctx); err != nil {
 		return snapshot{}, fmt.Errorf("stepup: %w", err)
 	}
 	held.session, held.at = c.parsed.Load(), c.now()
-	if held.session.jwt() != held.Session || held.session != nil && held.session.login != held.Login {
+	if !held.session.isIn(&held.State) {
 		if held.session, err = c.sessionOf(&held.State); err != nil {
 			return snapshot{}, fmt.Errorf("stepup: the stored session: %w", err)
 		}
@@ -66,9 +67,23 @@ func (c *Client) stillSignedIn(ctx context.Context, login string) (err error) {
 	return err
 }
 
+func (s *session) isIn(state *tokenstate.State) bool {
+	return s.jwt() == state.Session && (s == nil || s.login == state.Login)
+}
+
+// put writes s to state. Remembering it saves parsing it again, and in memory
+// saves a second copy of the JWT.
+func (c *Client) put(state *tokenstate.State, s session) {
+	s.login, state.Session = state.Login, s.jwt()
+	c.parsed.Store(&s)
+}
+
 func (c *Client) sessionOf(state *tokenstate.State) (*session, error) {
 	if state.Session == "" {
 		return nil, nil
+	}
+	if s := c.parsed.Load(); s.isIn(state) {
+		return s, nil
 	}
 	s, err := c.parseSession(state.Session)
 	if err == nil {
@@ -94,7 +109,7 @@ func (c *Client) seat(state *tokenstate.State, s *session) {
 	} else if held.user != s.user || s.user == "" {
 		*state = tokenstate.State{Login: rand.Text()}
 	}
-	state.Session = s.jwt()
+	c.put(state, *s)
 }
 
 // arrival is what a sign-in must still find true when its reply comes.
@@ -145,7 +160,7 @@ func (c *Client) adopt(ctx context.Context, res result, token *tokenstate.Token)
 	advance := func(state *tokenstate.State) {
 		held, _ := c.sessionOf(state)
 		if held != nil && held.login == res.sent.login && next != nil && next.lacks == nil && next.follows(held, res.sent) {
-			state.Session = next.jwt()
+			c.put(state, *next)
 		}
 	}
 	err := c.record(ctx, func(state *tokenstate.State) error {

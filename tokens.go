@@ -6,19 +6,14 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/stepup-go/stepup/internal/claims"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-const (
-	// expiryMargin covers the time that a token spends on the wire, both ways.
-	expiryMargin = 5 * time.Second
-	// waiverLife is how long "not required" is believed. A 403 ends it sooner.
-	waiverLife = 5 * time.Minute
-)
+// expiryMargin covers the time that a token spends on the wire, both ways.
+const expiryMargin = 5 * time.Second
 
 // grant is what a gated request is sent with. Its JWT is empty if the scope
 // needs no token.
@@ -68,9 +63,10 @@ func (c *Client) ready(ctx context.Context, held *snapshot, n need) (g grant, ok
 
 // takeHeld returns a held token for n, and removes it if it is single-use.
 func (c *Client) takeHeld(ctx context.Context, held *snapshot, n need) (grant, bool, error) {
-	// Spelling out the operation allocates, and only matters if a token names one.
+	// Spelling out the operation allocates, and only matters if a token names
+	// one. Such tokens come first.
 	var op string
-	if slices.ContainsFunc(held.Tokens, func(t tokenstate.Token) bool { return t.For != "" }) {
+	if len(held.Tokens) > 0 && held.Tokens[0].For != "" {
 		op = n.op.binding()
 	}
 	token, ok := n.trusted(&held.State).Find(string(n.scope), op, held.at)
@@ -139,47 +135,4 @@ func (c *Client) evict(ctx context.Context, scope Scope, refused tokenstate.Toke
 	if err != nil {
 		c.cfg.Logger.WarnContext(ctx, "a refused token was not dropped", "error", err)
 	}
-}
-
-// learned is what the server has shown about each scope.
-type learned struct {
-	mu     sync.RWMutex
-	scopes map[Scope]scopeFacts
-}
-
-type scopeFacts struct {
-	waivedFor string // the login for which the check said "not required"
-	waivedAt  time.Time
-	granted   bool // a token has been seen, and singleUse is its word
-	singleUse bool
-}
-
-func (l *learned) facts(scope Scope) scopeFacts {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	return l.scopes[scope]
-}
-
-func (l *learned) note(scope Scope, change func(*scopeFacts)) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.scopes == nil {
-		l.scopes = map[Scope]scopeFacts{}
-	}
-	facts := l.scopes[scope]
-	change(&facts)
-	l.scopes[scope] = facts
-}
-
-func (l *learned) waived(login string, scope Scope, now time.Time) bool {
-	f := l.facts(scope)
-	return f.waivedFor == login && now.Sub(f.waivedAt).Abs() < waiverLife
-}
-
-// expectsSingleUse guesses what the next token for scope will be.
-func (l *learned) expectsSingleUse(scope Scope) bool {
-	if f := l.facts(scope); f.granted {
-		return f.singleUse
-	}
-	return scope.exclusive()
 }

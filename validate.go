@@ -61,7 +61,7 @@ func cleanOrigin(origin string) (string, error) {
 }
 
 // cleanHeader returns the headers to add to every request, with canonical keys.
-func cleanHeader(given http.Header, origin string) (http.Header, error) {
+func cleanHeader(given http.Header) (http.Header, error) {
 	header := http.Header{}
 	for name, values := range given {
 		if !headerNamePattern.MatchString(name) || strings.ContainsFunc(strings.Join(values, ""), unicode.IsControl) {
@@ -75,9 +75,6 @@ func cleanHeader(given http.Header, origin string) (http.Header, error) {
 		if header[name] != nil {
 			return nil, fmt.Errorf("Config.Header must not set %s: the client does, or a single request can", name)
 		}
-	}
-	if origin != "" {
-		header.Set("Origin", origin)
 	}
 	if len(header) == 0 {
 		return nil, nil

@@ -35,33 +35,22 @@ type State struct {
 	Session string
 	// Login is a random name for one user's stay, from sign-in to sign-out. It
 	// outlasts refreshes, and tells a late reply from a current one.
-	Login  string
+	Login string
+	// Tokens is in order of preference, which a store must keep.
 	Tokens []Token
 	// TOTPUsedUntil is the end, on the server's clock, of the last period
 	// whose TOTP code was sent.
 	TOTPUsedUntil time.Time
 }
 
-// Find returns a live token that lets the named operation use scope. It prefers
-// one approved for that operation, then a multi-use one, then the oldest.
+// Find returns the first live token that lets the named operation use scope.
 func (s *State) Find(scope, operation string, now time.Time) (Token, bool) {
-	var best *Token
 	for i := range s.Tokens {
-		t := &s.Tokens[i]
-		switch {
-		case !now.Before(t.ExpiresAt) || !slices.Contains(t.Scopes, scope):
-		case t.For != "":
-			if t.For == operation {
-				return *t, true
-			}
-		case best == nil || best.SingleUse && !t.SingleUse:
-			best = t
+		if t := &s.Tokens[i]; now.Before(t.ExpiresAt) && (t.For == "" || t.For == operation) && slices.Contains(t.Scopes, scope) {
+			return *t, true
 		}
 	}
-	if best == nil {
-		return Token{}, false
-	}
-	return *best, true
+	return Token{}, false
 }
 
 // Take is Find that also removes the token if it is single-use. Within
@@ -74,13 +63,32 @@ func (s *State) Take(scope, operation string, now time.Time) (Token, bool) {
 	return t, ok
 }
 
-// Add holds t beside the other tokens, and drops those that have expired.
+// Add holds t, and drops the tokens that have expired. Those approved for one
+// operation go first, then the multi-use ones, then the rest, oldest first.
 func (s *State) Add(t Token, now time.Time) {
 	dead := func(held Token) bool { return !now.Before(held.ExpiresAt) || held.JWT == t.JWT }
 	if slices.ContainsFunc(s.Tokens, dead) {
 		s.Tokens = slices.DeleteFunc(slices.Clone(s.Tokens), dead)
 	}
-	s.Tokens = append(s.Tokens, t)
+	at := len(s.Tokens)
+	for at > 0 && s.Tokens[at-1].rank() > t.rank() {
+		at--
+	}
+	if at == len(s.Tokens) {
+		s.Tokens = append(s.Tokens, t)
+	} else {
+		s.Tokens = slices.Concat(s.Tokens[:at], []Token{t}, s.Tokens[at:])
+	}
+}
+
+func (t Token) rank() int {
+	switch {
+	case t.For != "":
+		return 0
+	case !t.SingleUse:
+		return 1
+	}
+	return 2
 }
 
 // Remove drops the token with this JWT, if it is held.

@@ -34,7 +34,7 @@ func TestTakePrefersItsOwnApprovalAndSparesSingleUseTokens(t *testing.T) {
 		got, _ := state.Take("s", "a", now)
 		rig.Equal(t, got.JWT, want)
 	}
-	rig.Equal(t, before.Tokens[0].JWT+before.Tokens[3].JWT, "firstmulti") // a copy is not disturbed
+	rig.Equal(t, before.Tokens[1].JWT+before.Tokens[3].JWT, "oursfirst") // a copy is not disturbed
 
 	later := now.Add(time.Minute)
 	_, live := state.Find("s", "b", later)

@@ -89,7 +89,7 @@ func choose(ctx context.Context, v *visitor, r *http.Request) (err error) {
 }
 
 // answer finishes the pending proof, and repeats the action that asked for it.
-func answer(ctx context.Context, v *visitor, r *http.Request) error {
+func answer(ctx context.Context, v *visitor, r *http.Request) (err error) {
 	if v.pending == nil {
 		return errStale
 	}
@@ -97,14 +97,15 @@ func answer(ctx context.Context, v *visitor, r *http.Request) error {
 	if err := v.client.Finish(ctx, v.pending, methods[kind], r.PostFormValue("answer")); err != nil {
 		return err
 	}
-	if kind == stepup.KindPasskey && v.challenge == nil {
-		v.notice = "Passkey added. From now on it confirms what you do."
-	}
-	retry := v.retry
+	enrolled, retry := kind == stepup.KindPasskey && v.challenge == nil, v.retry
 	if v.reset(); retry != nil {
 		v.perform(r, retry)
 	}
-	return nil
+	if enrolled {
+		v.notice = "Passkey added. Keep these recovery codes in case you lose it."
+		v.codes, err = v.client.RecoveryCodes(ctx)
+	}
+	return err
 }
 
 func resend(ctx context.Context, v *visitor, _ *http.Request) error {

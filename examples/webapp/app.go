@@ -40,6 +40,7 @@ type visitor struct {
 	challenge *stepup.Challenge
 	pending   *stepup.Pending // a fleet would store its text
 	retry     action          // what to do again once the proof is finished
+	codes     []string        // recovery codes, which are shown once
 	notice    string
 	problem   string
 }

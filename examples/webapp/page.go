@@ -18,14 +18,15 @@ type view struct {
 	Reason          string
 	Email           string
 	Credentials     []stepup.Credential
+	RecoveryCodes   []string
 	InboxCode       string // what the sandbox would have emailed
 	Options         string // for WebAuthn
 	Enrolling       bool
 }
 
 func (a *app) show(w http.ResponseWriter, r *http.Request, v *visitor) {
-	out := view{Notice: v.notice, Problem: v.problem}
-	v.notice, v.problem = "", ""
+	out := view{Notice: v.notice, Problem: v.problem, RecoveryCodes: v.codes}
+	v.notice, v.problem, v.codes = "", "", nil
 	if v.challenge != nil {
 		out.Reason = v.challenge.Operation.String()
 	}

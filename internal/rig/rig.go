@@ -264,9 +264,15 @@ func Need(t testing.TB, names ...string) string {
 			return path
 		}
 	}
-	if os.Getenv("CI") != "" {
-		t.Fatalf("%s is not installed, and CI is set", names[0])
-	}
-	t.Skipf("%s is not installed", names[0])
+	Missing(t, names[0])
 	return ""
+}
+
+// Missing skips a test that lacks a real part, or fails it if CI is set.
+func Missing(t testing.TB, part string) {
+	t.Helper()
+	if os.Getenv("CI") != "" {
+		t.Fatalf("%s is not installed, and CI is set", part)
+	}
+	t.Skipf("%s is not installed", part)
 }

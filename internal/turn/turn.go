@@ -3,13 +3,21 @@ package turn
 
 import (
 	"context"
+	"slices"
 	"sync"
 )
 
-// Set is a small, fixed family of named locks. Its zero value is ready to use.
+// Set is a small family of named locks. Its zero value is ready to use, and a
+// lock that nobody wants takes no memory.
 type Set struct {
 	mu    sync.Mutex
-	locks map[string]chan struct{}
+	locks []*lock
+}
+
+type lock struct {
+	name  string
+	held  chan struct{}
+	users int // its holder and its waiters
 }
 
 // Take waits for the named lock, in order of arrival, until ctx ends. Calling
@@ -18,23 +26,31 @@ func (s *Set) Take(ctx context.Context, name string) (release func(), err error)
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	lock := s.lock(name)
+	l := s.join(name)
 	select {
-	case lock <- struct{}{}:
-		return sync.OnceFunc(func() { <-lock }), nil
+	case l.held <- struct{}{}:
+		return sync.OnceFunc(func() { <-l.held; s.leave(l) }), nil
 	case <-ctx.Done():
+		s.leave(l)
 		return nil, ctx.Err()
 	}
 }
 
-func (s *Set) lock(name string) chan struct{} {
+func (s *Set) join(name string) *lock {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.locks[name] == nil {
-		if s.locks == nil {
-			s.locks = map[string]chan struct{}{}
-		}
-		s.locks[name] = make(chan struct{}, 1)
+	i := slices.IndexFunc(s.locks, func(l *lock) bool { return l.name == name })
+	if i < 0 {
+		i, s.locks = len(s.locks), append(s.locks, &lock{name: name, held: make(chan struct{}, 1)})
 	}
-	return s.locks[name]
+	s.locks[i].users++
+	return s.locks[i]
+}
+
+func (s *Set) leave(l *lock) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if l.users--; l.users == 0 {
+		s.locks = slices.DeleteFunc(s.locks, func(other *lock) bool { return other == l })
+	}
 }
