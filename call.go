@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"net/http"
@@ -32,10 +31,10 @@ type call struct {
 }
 
 func (k *call) wrap(err error) error {
-	if _, described := err.(*StepUpError); described { //nolint:errorlint // only this call's own
+	if _, described := err.(*ChallengeError); described { //nolint:errorlint // only this call's own
 		return err
 	}
-	return fmt.Errorf("stepup: %s %s: %w", k.method, k.path, err)
+	return stepError{k.method + " " + k.path, err}
 }
 
 // open sends k, and returns its reply if that is a success.
@@ -67,7 +66,7 @@ func (c *Client) open(ctx context.Context, k *call) (reply, error) {
 		c: c, req: req, base: retry.Timed{Base: c.cfg.Base}, area: area, path: path,
 		op: k.op, login: k.login, pinned: k.pinned, session: k.as,
 	}
-	resp, err := x.run()
+	resp, err := x.run() //nolint:bodyclose // reply.read and reply.refusal close it
 	if err != nil {
 		return reply{}, k.wrap(err)
 	}

@@ -24,7 +24,7 @@ type Config struct {
 	// holds one. A newer session of the same user in Store outranks it.
 	Session string
 	// Prompt runs MFA or re-auth. If it is nil, a call that needs step-up
-	// fails with a [*StepUpError].
+	// fails with a [*ChallengeError].
 	Prompt Prompt
 	// BaseURL defaults to https://app.dynamicauth.com/api/v0. Plain http is
 	// accepted for loopback only.

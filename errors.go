@@ -10,7 +10,7 @@ import (
 // Errors to test for with errors.Is.
 var (
 	// ErrStepUpRequired means that a call needs a proof that it could not get.
-	// If there was no prompt to ask, the error is a [*StepUpError].
+	// If there was no prompt to ask, the error is a [*ChallengeError].
 	ErrStepUpRequired = errors.New("step-up is required: prove the user's identity, then call again")
 	// ErrNoMethod means that no configured method fits a credential that the user may prove.
 	ErrNoMethod = errors.New("no method fits the user's credentials: configure one that does")
@@ -45,6 +45,18 @@ var (
 	errSignedOut   = fmt.Errorf("stepup: %w", ErrSessionExpired)
 	errUserChanged = fmt.Errorf("stepup: the user signed out or changed during the call: %w", ErrSessionExpired)
 )
+
+// stepError says in which step an error arose, and names this package only once.
+type stepError struct {
+	step string
+	err  error
+}
+
+func (e stepError) Error() string {
+	return "stepup: " + e.step + ": " + strings.TrimPrefix(e.err.Error(), "stepup: ")
+}
+
+func (e stepError) Unwrap() error { return e.err }
 
 // errorCodes maps Dynamic's error codes to the errors above.
 var errorCodes = map[string]error{
@@ -106,15 +118,15 @@ func (e *APIError) Error() string {
 // Unwrap returns the error of this package that the refusal stands for, if any.
 func (e *APIError) Unwrap() error { return e.kind }
 
-// StepUpError is returned by a call that needs step-up when Config.Prompt is
+// ChallengeError is returned by a call that needs step-up when Config.Prompt is
 // nil. Answer its Challenge, and make the call again.
-type StepUpError struct {
+type ChallengeError struct {
 	Challenge *Challenge
 }
 
-func (e *StepUpError) Error() string {
+func (e *ChallengeError) Error() string {
 	return fmt.Sprintf("stepup: no Config.Prompt to %s: %v", e.Challenge.Operation, ErrStepUpRequired)
 }
 
 // Unwrap returns ErrStepUpRequired.
-func (e *StepUpError) Unwrap() error { return ErrStepUpRequired }
+func (e *ChallengeError) Unwrap() error { return ErrStepUpRequired }

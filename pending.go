@@ -84,7 +84,7 @@ func (p *Proof) begin(ctx context.Context, m Method) (*Pending, error) {
 // client, or on one that shares its store.
 //
 // After ErrInvalidCode the same Pending takes another answer. A sign-in that
-// needs MFA, or a link whose step-up has lapsed, can return a [*StepUpError].
+// needs MFA, or a link whose step-up has lapsed, can return a [*ChallengeError].
 func (c *Client) Finish(ctx context.Context, pending *Pending, m Method, answer string) error {
 	p, err := c.resume(ctx, pending)
 	if err != nil {

@@ -209,6 +209,6 @@ func TestFinishDoesNotWaitForThePromptThatWaitsForIt(t *testing.T) {
 			t.Error("Finish hung for an hour:", err)
 		}
 		finished <- err
-		<-done
+		rig.OK(t, <-done) // the call signs in again, and prompts anew
 	})
 }

@@ -109,7 +109,7 @@ func (c *Client) prompt(turn context.Context, ch *Challenge) (*openPrompt, error
 	}
 	switch {
 	case err != nil:
-		return nil, fmt.Errorf("stepup: the prompt to %s: %w", op, err)
+		return nil, stepError{"the prompt to " + op.String(), err}
 	case signingIn && !open.proved:
 		return nil, errNoProof
 	}

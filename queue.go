@@ -84,11 +84,11 @@ func (c *Client) await(ctx context.Context, n need) (grant, error) {
 		return grant{}, c.refuseNested(ctx, n)
 	}
 	g, err := c.wait(ctx, n)
-	if shared, ok := err.(*StepUpError); ok { //nolint:errorlint // only an unwrapped one is this step-up's
+	if shared, ok := err.(*ChallengeError); ok { //nolint:errorlint // only an unwrapped one is this step-up's
 		// Each caller's challenge names its own operation, which a proof is bound to.
 		own := *shared.Challenge
 		own.Operation, own.Scopes, own.Credentials = n.op, slices.Clone(own.Scopes), slices.Clone(own.Credentials)
-		return grant{}, &StepUpError{&own}
+		return grant{}, &ChallengeError{&own}
 	}
 	return g, err
 }

@@ -103,7 +103,7 @@ func (c *Client) finishMFA(ctx context.Context, s *session, a arrival) error {
 		client: c, unfinished: s, arrival: a,
 	}
 	if c.cfg.Prompt == nil {
-		return &StepUpError{ch}
+		return &ChallengeError{ch}
 	}
 	if c.openPrompt(ctx) != nil {
 		return errNested
@@ -163,7 +163,7 @@ func (c *Client) signInAsIdentity(ctx context.Context, dead *session) error {
 	c.cfg.Logger.InfoContext(ctx, "signing in")
 	a.automatic, a.login = true, held.Login
 	if err := guard(func() error { return c.signIn(ctx, c.cfg.Identity, a) }); err != nil {
-		return fmt.Errorf("%w: %w", errSignedOut, err)
+		return fmt.Errorf("%w: %w", stepError{"the automatic sign-in", err}, ErrSessionExpired)
 	}
 	return nil
 }

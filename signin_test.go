@@ -94,9 +94,9 @@ func TestDeviceIsRegisteredOnceByTheEmailedLink(t *testing.T) {
 
 func challengeOf(t *testing.T, err error) *stepup.Challenge {
 	t.Helper()
-	needed, ok := errors.AsType[*stepup.StepUpError](err)
+	needed, ok := errors.AsType[*stepup.ChallengeError](err)
 	if !ok || !errors.Is(err, stepup.ErrStepUpRequired) {
-		t.Fatalf("the error is %v, want a StepUpError", err)
+		t.Fatalf("the error is %v, want a ChallengeError", err)
 	}
 	return needed.Challenge
 }
@@ -148,8 +148,8 @@ func TestAutomaticSignInWaitsForAnOpenPrompt(t *testing.T) {
 		r.User.RevokeSessions()
 		other, _ := start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
 		p.decide <- errDeclined
-		<-done
-		<-other
+		rig.Is(t, <-done, errDeclined)
+		rig.OK(t, <-other)
 	})
 }
 
@@ -177,9 +177,10 @@ func TestSharedSignInLastsWhileAnyoneWaits(t *testing.T) {
 			all = append(all, d)
 			time.Sleep(time.Second)
 		}
-		for _, d := range all {
-			<-d
+		for _, d := range all[:5] {
+			rig.Is(t, <-d, context.DeadlineExceeded)
 		}
+		rig.OK(t, <-all[5])
 		rig.Equal(t, len(r.Requests(rig.Send)), 1)
 	})
 }

@@ -97,7 +97,7 @@ func TestSignOutRevokesARefreshInFlight(t *testing.T) {
 		out, _ := start(t, c.SignOut)
 		release()
 		rig.OK(t, <-out)
-		<-done
+		rig.Is(t, <-done, stepup.ErrSessionExpired)
 		synctest.Wait()
 		for _, req := range r.Requests("POST revoke") {
 			if req.Status/100 == 2 {
@@ -120,7 +120,7 @@ func TestSignOutEndsTheMFAPromptOfASignIn(t *testing.T) {
 			t.Error("the MFA prompt is still open after SignOut")
 		}
 		p.decide <- errDeclined
-		<-done
+		rig.Is(t, <-done, stepup.ErrSessionExpired)
 	})
 }
 
@@ -147,7 +147,7 @@ func TestChangeOfUserStopsARequestThatWaitsForANonce(t *testing.T) {
 		})
 		rig.OK(t, c.SetSession(t.Context(), r.NewUser().Config().Session))
 		close(hold)
-		<-done
+		rig.Is(t, <-done, stepup.ErrSessionExpired)
 		r.Count("POST verify/link", 0)
 	})
 }

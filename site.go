@@ -54,7 +54,7 @@ func (s *site) locate(req *http.Request) (a area, path string, ok bool) {
 		// The prefix must hold both as it is sent and as a server decodes it.
 		if hasPrefixFold(u.Path, prefix) && (u.RawPath == "" || hasPrefixFold(u.RawPath, prefix)) {
 			path = u.Path[len(prefix):]
-			return area(a), path, !climbs(path) //nolint:gosec // an index into two prefixes
+			return area(a), path, !climbs(path)
 		}
 	}
 	return 0, "", false

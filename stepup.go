@@ -107,7 +107,7 @@ func (c *Client) tryStepUp(ctx context.Context, n need) (_ outcome, release func
 		return outcome{err: err}, release
 	}
 	if c.cfg.Prompt == nil {
-		return outcome{err: &StepUpError{ch}}, release
+		return outcome{err: &ChallengeError{ch}}, release
 	}
 	turn, unlock, err := c.cfg.Store.Lock(ctx, tokenstate.TurnPrompt)
 	if err != nil {

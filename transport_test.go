@@ -298,7 +298,7 @@ func TestCallersOwnHeadersAreKept(t *testing.T) {
 			key, value := test.header(r)
 			r.Intercept("/signMessage", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 				rig.Equal(t, strings.Join(req.Header[key], "|"), value)
-				rig.Equal(t, len(req.Header["Authorization"])+len(req.Header["authorization"]), 1)
+				rig.Equal(t, len(req.Header["Authorization"])+len(map[string][]string(req.Header)["authorization"]), 1)
 				rig.Equal(t, strings.HasPrefix(req.Header.Get(elevated), "eyJ"), test.prompts == 1)
 				return next.RoundTrip(req)
 			})

@@ -22,7 +22,7 @@ func TestExamples(t *testing.T) {
 	command := func(name string, env ...string) *exec.Cmd {
 		args := strings.Fields(name)
 		cmd := exec.Command(filepath.Join(dir, args[0]), args[1:]...)
-		cmd.Env = append(env, "PATH="+os.Getenv("PATH"))
+		cmd.Env = append([]string{"PATH=" + os.Getenv("PATH")}, env...)
 		return cmd
 	}
 

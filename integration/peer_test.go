@@ -23,7 +23,7 @@ func TestOfficialJavaScriptClientPassesAgainstTheSandbox(t *testing.T) {
 	rig.Need(t, "node")
 	// The script would install the client, and a test reaches no registry.
 	if _, err := os.Stat(filepath.Join(os.TempDir(), "stepup-peer/node_modules/@dynamic-labs-sdk/client")); err != nil {
-		rig.Missing(t, "Dynamic's JavaScript client (.ci/setup installs it)")
+		rig.Missing(t, "Dynamic's JavaScript client (.ci/run installs it)")
 	}
 	out, err := exec.Command("bash", "testdata/peer/run", build(t, "./cmd/stepup-sandbox")).CombinedOutput()
 	if err != nil || !strings.Contains(string(out), "14 passed, 0 failed") {

@@ -60,7 +60,7 @@ func NewGenerator(secret string) (*Generator, error) {
 	options := otptotp.ValidateOpts{Period: uint(period), Digits: otp.Digits(digits), Algorithm: algorithm}
 	g := &Generator{
 		code:   func(t time.Time) (string, error) { return otptotp.GenerateCodeCustom(secret, t, options) },
-		period: time.Duration(period) * time.Second, //nolint:gosec // at most 12 bits
+		period: time.Duration(period) * time.Second,
 	}
 	if _, err := g.code(time.Unix(0, 0)); err != nil {
 		return nil, errors.New("mfa: the TOTP secret is not base32, which has only the letters and the digits 2 to 7")

@@ -74,7 +74,7 @@ func TestSecretIsReadAsPeopleWriteIt(t *testing.T) {
 
 	const uri = "otpauth://totp/x?secret=" + secret
 	for written, want := range map[string]string{
-		"": "empty", " ==": "empty", "otpauth://totp/x": "empty", "ABC189": "base32", "A": "base32",
+		"": "empty", "==": "empty", "otpauth://totp/x": "empty", "ABC189": "base32", "A": "base32",
 		"otpauth://hotp/x?secret=" + secret: "totp/", uri + "&digits=9": "digits", uri + "&period=0": "period", uri + "&algorithm=MD5": "algorithm",
 	} {
 		rig.Says(t, rig.Err(mfa.NewGenerator(written)), want)

@@ -71,7 +71,7 @@ func (s *Server) policy(scope string) Policy {
 }
 
 // knownScopes is Dynamic's TokenScope, by first word.
-var knownScopes = map[string]string{
+var knownScopes = map[string]string{ //nolint:gosec // names, not credentials
 	"business_account": "governance:update link_wallet member:add member:remove member:role:update proposal:approve proposal:veto " +
 		"role:define role:delete signer:add signer:remove transfer_ownership wallet:create wallet:remove",
 	"console":    "admin_action:review approval_workflow:update member:invite mfa:reset project:delete settings:update sso:update user:delete",

@@ -76,7 +76,6 @@ func TestTokensVerifyAgainstThePublishedKey(t *testing.T) {
 		return &rsa.PublicKey{N: new(big.Int).SetBytes(modulus), E: 65537}, nil
 	}))(t)
 	rig.Equal(t, rig.Must(token.Claims.GetSubject())(t), r.User.ID)
-	rig.Equal(t, r.UserByID(r.User.ID), r.User)
 	r.Cfg.Session = rig.New(t).Cfg.Session
 	rig.Equal(t, post(r, "GET users", "").Status, 401)
 }

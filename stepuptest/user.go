@@ -47,18 +47,6 @@ func (s *Server) addUser(first credential) *User {
 	return u
 }
 
-// UserByID returns a user, such as one that signed up through a client, or nil.
-func (s *Server) UserByID(id string) (found *User) {
-	s.locked(func() {
-		for _, u := range s.users {
-			if u.ID == id {
-				found = u
-			}
-		}
-	})
-	return found
-}
-
 // Config returns a configuration with a new session for the user, and no prompt.
 func (u *User) Config() stepup.Config {
 	s := u.server

@@ -58,7 +58,7 @@ func (s *screen) read(ctx context.Context, label string, hidden bool) (line stri
 	// In raw mode Ctrl-C is a key. This catches the signal sent some other way.
 	interruptible, stop := signal.NotifyContext(ctx, os.Interrupt)
 	defer stop()
-	fd := int(s.in.Fd()) //nolint:gosec // a descriptor fits an int
+	fd := int(s.in.Fd())
 	before, err := term.MakeRaw(fd)
 	if err != nil {
 		return "", ErrNoTerminal

@@ -39,7 +39,7 @@ func program(then, baseURL, environment, session, wallet string) {
 	}
 	switch then {
 	case "exit":
-		os.Exit(0)
+		return
 	case "url":
 		err = terminal.ShowURL(ctx, "https://example.com/\x1b[2J")
 	}

@@ -22,7 +22,7 @@ func openTerminal() (in, out *os.File, err error) {
 // readUntil reads only once there is input, so that no read outlives ctx. It
 // uses select, since on macOS neither poll nor kqueue works on /dev/tty.
 func readUntil(ctx context.Context, tty *os.File, p []byte) (int, error) {
-	fd := int(tty.Fd()) //nolint:gosec // a descriptor fits an int
+	fd := int(tty.Fd())
 	for ctx.Err() == nil {
 		ready, err := waitForInput(fd)
 		if err != nil && !errors.Is(err, unix.EINTR) {

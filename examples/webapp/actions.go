@@ -24,7 +24,7 @@ var errStale = errors.New("that form is out of date")
 // perform runs an action. If it needs step-up, the page shows the challenge next.
 func (v *visitor) perform(r *http.Request, act action) {
 	err := act(r.Context(), v, r)
-	if needed, ok := errors.AsType[*stepup.StepUpError](err); ok {
+	if needed, ok := errors.AsType[*stepup.ChallengeError](err); ok {
 		v.challenge, v.pending, v.retry = needed.Challenge, nil, act
 		if len(v.challenge.Scopes) == 0 {
 			v.retry = nil // the MFA of a sign-in, which the proof itself completes

@@ -5,6 +5,7 @@ import (
 	"html/template"
 	"log"
 	"net/http"
+	"slices"
 
 	"github.com/stepup-go/stepup"
 )
@@ -58,5 +59,5 @@ func (a *app) describeAccount(r *http.Request, v *visitor, out *view) {
 	if err = errors.Join(err, factorsErr); err != nil {
 		out.Problem = err.Error()
 	}
-	out.Step, out.Credentials = "account", append(creds, factors...)
+	out.Step, out.Credentials = "account", slices.Concat(creds, factors)
 }

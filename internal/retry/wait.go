@@ -21,7 +21,7 @@ func After(resp *http.Response) (time.Duration, bool) {
 	value := resp.Header.Get("Retry-After")
 	// With 32 bits an absurd number saturates instead of overflowing a Duration.
 	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil || errors.Is(err, strconv.ErrRange) {
-		return time.Duration(seconds) * time.Second, true //nolint:gosec // at most 32 bits
+		return time.Duration(seconds) * time.Second, true
 	}
 	at, err := http.ParseTime(value)
 	if err != nil {

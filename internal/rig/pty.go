@@ -78,5 +78,5 @@ func (term *Terminal) Answer(question, keys string) {
 // Echoes reports whether the terminal is in its ordinary mode.
 func (term *Terminal) Echoes() bool {
 	const ordinary = unix.ECHO | unix.ICANON | unix.ISIG
-	return Must(unix.IoctlGetTermios(int(term.tty.Fd()), unix.TCGETS))(term.t).Lflag&ordinary == ordinary //nolint:gosec // a descriptor fits an int
+	return Must(unix.IoctlGetTermios(int(term.tty.Fd()), unix.TCGETS))(term.t).Lflag&ordinary == ordinary
 }

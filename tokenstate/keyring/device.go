@@ -60,7 +60,7 @@ func (e entries) newDeviceKey() (*ecdsa.PrivateKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	encoded, err := json.Marshal(deviceEntry{version, scalar})
+	encoded, err := json.Marshal(deviceEntry{version, scalar}) //nolint:gosec // on its way to the keyring
 	if err != nil {
 		return nil, err
 	}

@@ -49,7 +49,9 @@ func newCodec(key []byte, redisKey string) (*codec, error) {
 	return &codec{aead, append([]byte{version}, redisKey...)}, nil
 }
 
-func (c *codec) seal(plain []byte) []byte { return c.aead.Seal([]byte{version}, nil, plain, c.context) }
+func (c *codec) seal(plain []byte) []byte {
+	return c.aead.Seal([]byte{version}, nil, plain, c.context) //nolint:gosec // this AEAD draws its own random nonce
+}
 
 func (c *codec) open(sealed []byte) (tokenstate.State, error) {
 	if len(sealed) == 0 || sealed[0] != version {
@@ -70,7 +72,7 @@ func encode(state tokenstate.State) []byte {
 	for _, t := range state.Tokens {
 		v.Tokens = append(v.Tokens, tokenV1{t.JWT, t.Scopes, t.SingleUse, t.ExpiresAt.UnixMilli(), t.For})
 	}
-	plain, _ := json.Marshal(v) //nolint:gosec // sealed before it leaves; strings and numbers always marshal
+	plain, _ := json.Marshal(v) // strings and numbers always marshal
 	return plain
 }
 

@@ -27,7 +27,7 @@ func Prompt(user *stepuptest.User) stepup.Prompt {
 		if r.LastError == nil {
 			fmt.Printf("  [sandbox inbox] Your code is %s\n", code)
 		}
-		if term.IsTerminal(int(os.Stdin.Fd())) { //nolint:gosec // a descriptor fits an int
+		if term.IsTerminal(int(os.Stdin.Fd())) {
 			if typed, err := terminal.Ask(ctx, r); !errors.Is(err, terminal.ErrNoTerminal) {
 				return typed, err
 			}
