@@ -27,6 +27,9 @@ linters:
         - name: receiver-naming
   exclusions:
     rules:
+      # Scopes such as credential:link are names. A nolint comment would show in their documentation.
+      - path: ^scopes\.go
+        text: G101
       # Tests hold made-up secrets, start their own processes, and read replies through helpers.
       - path: _test\.go
         linters: [gosec, bodyclose]

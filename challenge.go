@@ -43,7 +43,7 @@ type Challenge struct {
 	// Scopes is what the proof will grant. It is empty for the MFA of a sign-in.
 	Scopes []Scope
 	// Credentials is what this user may prove, the server's default first and
-	// recovery codes last. A user with MFA is offered no re-auth.
+	// recovery codes last. It is never empty. A user with MFA is offered no re-auth.
 	Credentials []Credential
 	Operation   Operation
 
@@ -81,8 +81,8 @@ func (ch *Challenge) Begin(ctx context.Context, cred Credential, m Method) (*Pen
 
 func (ch *Challenge) proof(cred Credential) (*Proof, error) {
 	switch {
-	case ch.client == nil:
-		return nil, errors.New("stepup: the challenge did not come from a client")
+	case ch == nil || ch.client == nil:
+		return nil, errors.New("stepup: the challenge is nil, or did not come from a client")
 	case ch.open != nil && !ch.open.isOpen():
 		return nil, errors.New("stepup: the challenge's prompt has returned")
 	}

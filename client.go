@@ -117,6 +117,9 @@ func (c *Client) configure() (err error) {
 	if cfg.Header, err = cleanHeader(cfg.Header); err != nil {
 		return err
 	}
+	if holdsNil(cfg.Store) || holdsNil(cfg.DeviceKey) || holdsNil(cfg.Base) {
+		return errors.New("Config.Store, DeviceKey or Base is a nil pointer: check the error from making it")
+	}
 	if err := checkDeviceKey(cfg.DeviceKey); err != nil {
 		return err
 	}

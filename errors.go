@@ -1,6 +1,7 @@
 package stepup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -22,7 +23,8 @@ var (
 	ErrRateLimited = errors.New("rate limited: wait, then try again")
 	// ErrSessionExpired means that the user is not signed in, or no longer is.
 	ErrSessionExpired = errors.New("there is no valid session: sign in again")
-	// ErrProofExpired means that a code or a [Pending] proof is too old, or was already used.
+	// ErrProofExpired means that a [Pending] proof is too old, or that an emailed
+	// or texted code is too old or was already used.
 	ErrProofExpired = errors.New("the proof has expired: begin a new one")
 	// ErrConflict means that the credential to link belongs to another account.
 	ErrConflict = errors.New("the credential belongs to another account: unlink it there first")
@@ -125,7 +127,7 @@ type ChallengeError struct {
 }
 
 func (e *ChallengeError) Error() string {
-	return fmt.Sprintf("stepup: no Config.Prompt to %s: %v", e.Challenge.Operation, ErrStepUpRequired)
+	return fmt.Sprintf("stepup: no Config.Prompt to %s: %v", cmp.Or(e.Challenge, new(Challenge)).Operation, ErrStepUpRequired)
 }
 
 // Unwrap returns ErrStepUpRequired.

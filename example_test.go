@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/stepup-go/stepup"
@@ -141,8 +142,9 @@ func ExampleClient_Finish() {
 	// The first request: with no Prompt, the error carries the challenge.
 	_, err := client.ExportWallet(ctx, request)
 	if needed, ok := errors.AsType[*stepup.ChallengeError](err); ok {
-		ch := needed.Challenge
-		pending, err := ch.Begin(ctx, ch.Credentials[0], reauth.Email(nil))
+		ch, email := needed.Challenge, reauth.Email(nil)
+		i := slices.IndexFunc(ch.Credentials, email.Accepts) // -1 for a user with MFA: offer that instead
+		pending, err := ch.Begin(ctx, ch.Credentials[i], email)
 		check(err)
 		saved, err = pending.MarshalText() // keep it in the visitor's server-side session
 		check(err)

@@ -51,8 +51,9 @@ func (c *Client) Link(ctx context.Context, id Identity) (Credential, error) {
 	return cred, nil
 }
 
-// BeginLink begins a Link that [Client.Finish] ends. It returns nil if the
-// environment linked the credential at once, without asking for a code.
+// BeginLink begins a Link that [Client.Finish] ends. It steps up first, so with
+// no Config.Prompt it may return a [*ChallengeError]: answer that, and call it
+// again. It returns nil if the credential was linked at once, with no code.
 func (c *Client) BeginLink(ctx context.Context, id Identity) (*Pending, error) {
 	p, err := c.linkProof(ctx, id)
 	if err != nil {

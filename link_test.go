@@ -61,7 +61,7 @@ func TestBadInputCostsNoPrompt(t *testing.T) {
 		"takes no RoomID":            sign(stepup.SignRequest{WalletID: "w", Message: "m", RoomID: "r", Delegation: r.User.Delegation()}),
 		"six digits":                 c.ConfirmTOTP(ctx, "d", "123"),
 		"can be linked":              rig.Err(c.Link(ctx, reauth.ExternalIdentity("u", nil))),
-		"cannot prove":               rig.Err(c.Link(ctx, stepup.Identity{})),
+		"Method is nil":              rig.Err(c.Link(ctx, stepup.Identity{})),
 		"name@example.com":           c.SignIn(ctx, reauth.EmailIdentity("nobody", nil)),
 		"both in digits":             c.SignIn(ctx, reauth.PhoneIdentity(reauth.Phone{Number: "call me"}, nil)),
 		"second factor":              c.SignIn(ctx, stepup.Identity{Credential: stepup.Credential{Kind: stepup.KindTOTP}}),

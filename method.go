@@ -24,8 +24,8 @@ type Method interface {
 	Begin(context.Context, *Proof) error
 	// Ask gets the answer from the person, their device or a key.
 	Ask(context.Context, *Proof) (answer string, err error)
-	// Finish gives the answer to [Proof.Submit]. For a malformed one it
-	// returns ErrInvalidCode instead, which costs no attempt.
+	// Finish gives the answer to [Proof.Submit]. For a code that is malformed
+	// it returns ErrInvalidCode instead, and Ask is called again at no cost.
 	Finish(ctx context.Context, p *Proof, answer string) error
 }
 
@@ -93,8 +93,12 @@ func (p *Proof) start(ctx context.Context, m Method) error {
 }
 
 func (p *Proof) fits(m Method) error {
-	if m == nil || !m.Accepts(p.Credential) {
-		return fmt.Errorf("stepup: %s cannot prove this %s credential: %w", nameOf(m), text.Scrub(string(p.Credential.Kind)), ErrNoMethod)
+	if m == nil {
+		return fmt.Errorf("stepup: the Method is nil: %w", ErrNoMethod)
+	}
+	if c := p.Credential; !m.Accepts(c) {
+		return fmt.Errorf("stepup: %s cannot prove a credential with Kind %q, Chain %q and Provider %q: %w",
+			nameOf(m), text.Scrub(string(c.Kind)), text.Scrub(string(c.Chain)), text.Scrub(c.Provider), ErrNoMethod)
 	}
 	return nil
 }

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/stepup-go/stepup/internal/text"
 )
 
 const (
@@ -156,18 +158,26 @@ func (p *Pending) Credential() Credential { return Credential(p.value().Credenti
 // the URL of a social provider, or WebAuthn options as JSON. For a code it is empty.
 func (p *Pending) Data() string { return p.value().Data }
 
-// MarshalText implements encoding.TextMarshaler. The text is safe in a URL.
+// MarshalText implements encoding.TextMarshaler. The text is safe in a URL, and
+// is empty for the zero Pending.
 func (p Pending) MarshalText() ([]byte, error) {
-	encoded, err := json.Marshal(p.value())
+	if p.v == nil {
+		return nil, nil
+	}
+	encoded, err := json.Marshal(p.v)
 	return base64.RawURLEncoding.AppendEncode([]byte(pendingPrefix), encoded), err
 }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
-func (p *Pending) UnmarshalText(text []byte) error {
-	if len(text) > maxPending {
+func (p *Pending) UnmarshalText(data []byte) error {
+	if len(data) == 0 {
+		*p = Pending{}
+		return nil
+	}
+	if len(data) > maxPending {
 		return errors.New("stepup: the pending proof is over the limit of 64 KiB")
 	}
-	encoded, ok := strings.CutPrefix(strings.TrimSpace(string(text)), pendingPrefix)
+	encoded, ok := strings.CutPrefix(text.Decode(data), pendingPrefix)
 	if !ok {
 		return errors.New("stepup: the text is not a pending proof, or is from a newer release")
 	}

@@ -72,7 +72,7 @@ func TestPendingIsBoundToUserEnvironmentAndTime(t *testing.T) {
 	rig.Says(t, finish(r.NewUser().Config()), "another user's")
 	rig.Says(t, finish(rig.New(t).Cfg), "another environment")
 	rig.Is(t, finish(r.Config()), stepup.ErrSessionExpired)
-	rig.Says(t, r.Client().Finish(t.Context(), nil, reauth.Email(nil), ""), "empty")
+	rig.Says(t, r.Client().Finish(t.Context(), travel(t, new(stepup.Pending)), reauth.Email(nil), ""), "empty")
 	r.Count(rig.Verify, 0)
 
 	fast := r.Cfg
@@ -108,7 +108,7 @@ func TestSplitLink(t *testing.T) {
 func TestStoredPendingOpens(t *testing.T) {
 	stored := rig.Must(os.ReadFile("testdata/pending-v1.txt"))(t)
 	var p stepup.Pending
-	rig.OK(t, p.UnmarshalText(stored))
+	rig.OK(t, p.UnmarshalText(append([]byte("\ufeff"), stored...)), p.UnmarshalText(stored))
 	rig.Equal(t, p.Credential(), stepup.Credential{ID: "c1", Kind: stepup.KindWallet, Address: "0xabc", Chain: stepup.ChainEVM})
 	rig.Equal(t, p.Data(), "sign this")
 	rig.Equal(t, string(rig.Must(p.MarshalText())(t)), strings.TrimSpace(string(stored)))
@@ -118,7 +118,7 @@ func TestDamagedPendingIsRefused(t *testing.T) {
 	v1 := func(body string) string { return "v1." + base64.RawURLEncoding.EncodeToString([]byte(body)) }
 	const good = `{"purpose":"link"}`
 	for text, want := range map[string]string{
-		"": "not a pending proof", "v2.e30": "newer release", "v1.!": "damaged",
+		"x": "not a pending proof", "v2.e30": "newer release", "v1.!": "damaged",
 		v1(`{"purpose":"step-up"}`): "damaged", v1(`{"purpose":"link","scopes":["a"]}`): "damaged",
 		v1(good) + strings.Repeat(" ", 64<<10+1-len(v1(good))): "64 KiB",
 	} {

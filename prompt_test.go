@@ -43,6 +43,10 @@ func TestOfferFollowsTheCheck(t *testing.T) {
 
 	checkSays(r, `"credentials":[]`)
 	rig.Equal(t, offered(r), "email phoneNumber")
+
+	checkSays(r, `"credentials":[]`)
+	r.Inject(stepuptest.Fault{Route: "GET users", Status: 200, Body: `{"verifiedCredentials":[{"id":"e","format":"email","signInEnabled":false}]}`})
+	rig.Is(t, rig.Err(r.Client().Check(t.Context(), stepup.ScopeWalletExport)), stepup.ErrNoMethod)
 }
 
 func TestUserWithMFAIsOfferedMFAOnly(t *testing.T) {
@@ -77,6 +81,7 @@ func TestVerifyRefusesWhatWasNotOffered(t *testing.T) {
 	rig.Is(t, ch.Verify(t.Context(), ch.Credentials[0], mfa.TOTP(nil)), stepup.ErrNoMethod)
 	rig.Is(t, ch.Verify(t.Context(), ch.Credentials[0], nil), stepup.ErrNoMethod)
 	rig.Says(t, new(stepup.Challenge).Verify(t.Context(), ch.Credentials[0], nil), "did not come from a client")
+	rig.Says(t, (*stepup.Challenge)(nil).Verify(t.Context(), ch.Credentials[0], nil), "is nil")
 }
 
 func TestAutoSpendsARecoveryCodeLast(t *testing.T) {

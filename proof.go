@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/stepup-go/stepup/internal/retry"
@@ -83,13 +84,13 @@ func (p *Proof) Call(ctx context.Context, method, path string, in, out any) erro
 
 func (p *Proof) call(method, path string, in any) call {
 	return call{
-		method: method, path: path, in: in, op: p.asked.Operation, secrets: append(slices.Clip(p.secrets), p.State),
+		method: method, path: strings.TrimPrefix(path, "/"), in: in, op: p.asked.Operation, secrets: append(slices.Clip(p.secrets), p.State),
 		login: p.login, pinned: p.Purpose == PurposeSignIn, as: p.unfinished,
 	}
 }
 
 // Submit posts the request that completes the proof, and keeps the session and
-// the elevated token in its reply.
+// the elevated token in its reply. The body must have Scopes as requestedScopes.
 func (p *Proof) Submit(ctx context.Context, path string, body any) (err error) {
 	k := p.call(http.MethodPost, path, body)
 	switch p.Purpose {

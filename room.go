@@ -135,9 +135,9 @@ func (s *stream) readToEnd() {
 	}
 }
 
-// Close ends the room's stream. It may be called more than once.
+// Close ends the room's stream. It may be called more than once, and on nil.
 func (r *Room) Close() error {
-	if r.stream == nil || r.stream.closed.Swap(true) {
+	if r == nil || r.stream == nil || r.stream.closed.Swap(true) {
 		return nil
 	}
 	return r.stream.body.Close()

@@ -36,6 +36,7 @@ func TestRoomIsReadFromAStreamOrPlainJSON(t *testing.T) {
 		room, err := openRoom(t.Context(), r)
 		if err != nil {
 			rig.Says(t, err, test.want)
+			rig.OK(t, room.Close())
 			continue
 		}
 		rig.Equal(t, fmt.Sprint(room.ID, " ", room.ServerKeygenIDs), test.want)

@@ -17,8 +17,8 @@ type Scope string
 const (
 	ScopeWalletExport     Scope = "wallet:export"
 	ScopeWalletSign       Scope = "wallet:sign"
-	ScopeCredentialLink   Scope = "credential:link"   //nolint:gosec // a name, not a credential
-	ScopeCredentialUnlink Scope = "credential:unlink" //nolint:gosec // a name, not a credential
+	ScopeCredentialLink   Scope = "credential:link"
+	ScopeCredentialUnlink Scope = "credential:unlink"
 )
 
 // exclusive reports whether s must be requested alone. Dynamic's tokens for

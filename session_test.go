@@ -300,6 +300,7 @@ func TestBadConfigurationIsNamed(t *testing.T) {
 		{"Origin must be", stepup.Config{Origin: "https://app.example.com/path"}},
 		{"HTTP does not allow", stepup.Config{Header: http.Header{"X": {"secret\r\nY: 1"}}}},
 		{"must not set Authorization", stepup.Config{Header: http.Header{"authorization": {"secret"}}}},
+		{"nil pointer", stepup.Config{Store: (*tokenstate.Memory)(nil)}},
 		{"has no Method", stepup.Config{Identity: stepup.Identity{Credential: phone}}},
 	} {
 		if test.cfg.EnvironmentID == "" {

@@ -11,7 +11,7 @@ import (
 )
 
 // Session returns the user's JWT as it is now, or an empty string if there is
-// none. It makes no request.
+// none. It makes no request, so the JWT may have expired.
 func (c *Client) Session(ctx context.Context) (string, error) {
 	held, err := c.load(ctx, "")
 	return held.Session, err

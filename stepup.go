@@ -188,6 +188,9 @@ func (c *Client) challenge(ctx context.Context, n need, scopes []Scope) (*Challe
 	if err != nil {
 		return nil, err
 	}
+	if len(offered) == 0 {
+		return nil, fmt.Errorf("stepup: the user has nothing to prove %s with: %w", scopes, ErrNoMethod)
+	}
 	return &Challenge{Scopes: scopes, Credentials: offered, Operation: n.op, client: c, login: n.login}, nil
 }
 

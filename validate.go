@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"reflect"
 	"regexp"
 	"strings"
 	"unicode"
@@ -80,6 +81,12 @@ func cleanHeader(given http.Header) (http.Header, error) {
 		return nil, nil
 	}
 	return header.Clone(), nil // a clone's slices are full, so an append to one copies it
+}
+
+// holdsNil reports whether an interface holds the nil that a constructor returned with its error.
+func holdsNil(v any) bool {
+	value := reflect.ValueOf(v)
+	return value.Kind() == reflect.Pointer && value.IsNil()
 }
 
 // cleanSecret trims a pasted secret that is to be sent as a header.

@@ -22,6 +22,7 @@ import (
 // second proof within one period waits for the next, until its context ends.
 //
 // Whoever holds its secret can pass MFA, so keep it apart from the session.
+// Make one with NewGenerator.
 type Generator struct {
 	code   func(time.Time) (string, error) // a closure keeps the secret from fmt
 	period time.Duration
@@ -83,13 +84,19 @@ func (*Generator) Accepts(c stepup.Credential) bool { return c.Kind == stepup.Ki
 // Begin implements stepup.Method.
 func (*Generator) Begin(context.Context, *stepup.Proof) error { return nil }
 
-// Ask implements stepup.Method.
+// Ask implements stepup.Method. One refusal may mean that a person's app used
+// the same code. After two it gives up, since more would lock the user out.
 func (g *Generator) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
-	at, err := p.ClaimPeriod(ctx, g.period)
-	if err != nil {
-		return "", fmt.Errorf("mfa: waiting for the next code: %w", err)
-	}
-	return g.Code(at), nil
+	return p.AskCode(ctx, func(ctx context.Context, r stepup.CodeRequest) (string, error) {
+		if r.Attempt > 2 {
+			return "", fmt.Errorf("mfa: two codes were refused, so the secret may not be this device's: %w", r.LastError)
+		}
+		at, err := p.ClaimPeriod(ctx, g.period)
+		if err != nil {
+			return "", fmt.Errorf("mfa: waiting for the next code: %w", err)
+		}
+		return g.Code(at), nil
+	})
 }
 
 // Finish implements stepup.Method.

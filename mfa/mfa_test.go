@@ -110,6 +110,16 @@ func TestGeneratorDoesNotRepeatACodeWhoseReplyWasLost(t *testing.T) {
 	})
 }
 
+func TestGeneratorWithTheWrongSecretGivesUpEarly(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.AddTOTP()
+		err := r.Export(t.Context(), r.With(rig.Must(mfa.NewGenerator(seed(20)))(t)))
+		rig.Is(t, err, stepup.ErrInvalidCode)
+		rig.Says(t, err, "secret may not be")
+		r.Count(rig.TOTP, 2)
+	})
+}
+
 func FuzzSecrets(f *testing.F) {
 	f.Add("gezd gnbv")
 	f.Add("otpauth://totp/x?secret=GEZDGNBV&digits=7&period=1")

@@ -135,8 +135,8 @@ func (m signerMethod) Sign(input string, key any) ([]byte, error) {
 }
 
 func methodFor(key crypto.Signer) (jwt.SigningMethod, error) {
-	if key == nil {
-		return nil, errors.New("reauth: AssertionKey.Signer is nil")
+	if !whole(key) {
+		return nil, errors.New("reauth: AssertionKey.Signer is nil, or cut short")
 	}
 	switch public := key.Public().(type) {
 	case *rsa.PublicKey:

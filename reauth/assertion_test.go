@@ -54,7 +54,7 @@ func TestFetchedAssertionIsChecked(t *testing.T) {
 	rig.Says(t, export(key, func(req *reauth.AssertionRequest) { req.Subject = "user-8" }), "not this external user's")
 	rig.Says(t, export(key, func(req *reauth.AssertionRequest) { req.Now = req.Now.Add(-time.Hour) }), "expired")
 	rig.Says(t, export(reauth.AssertionKey{Signer: key.Signer, KeyID: "k1", Issuer: "other"}, same), "not trusted")
-	rig.Says(t, export(reauth.AssertionKey{}, same), "Signer is nil")
+	rig.Says(t, export(reauth.AssertionKey{Signer: ed25519.PrivateKey(nil)}, same), "Signer is nil")
 
 	once := rig.Must(key.Sign(t.Context(), reauth.AssertionRequest{Subject: "user-7", Scopes: []stepup.Scope{stepup.ScopeWalletExport}}))(t)
 	c := r.With(reauth.Assertion(func(context.Context, reauth.AssertionRequest) (string, error) { return once + "\n", nil }))

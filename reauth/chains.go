@@ -91,7 +91,7 @@ func decodeSolana(answer string) ([]byte, error) {
 // SolanaSigner returns the wallet of an ed25519 key, such as an ed25519.PrivateKey.
 func SolanaSigner(key crypto.Signer) (Signer, error) {
 	errKey := errors.New("reauth: a Solana wallet needs a whole ed25519 key")
-	if raw, ok := key.(ed25519.PrivateKey); key == nil || ok && len(raw) != ed25519.PrivateKeySize {
+	if !whole(key) {
 		return nil, errKey
 	}
 	public, ok := key.Public().(ed25519.PublicKey)
@@ -99,6 +99,12 @@ func SolanaSigner(key crypto.Signer) (Signer, error) {
 		return nil, errKey
 	}
 	return solanaSigner{base58.Encode(public), func(message []byte) ([]byte, error) { return rawsig.Sign(key, 0, message) }}, nil
+}
+
+// whole reports whether key's methods can be called without a panic.
+func whole(key crypto.Signer) bool {
+	raw, isEd25519 := key.(ed25519.PrivateKey)
+	return key != nil && (!isEd25519 || len(raw) == ed25519.PrivateKeySize)
 }
 
 type solanaSigner struct {

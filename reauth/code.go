@@ -2,7 +2,7 @@
 // wallet, a social account, or a user of the app's own auth.
 //
 // Each has a [stepup.Method], for step-up, and a [stepup.Identity], to sign in
-// with or to link.
+// with and, for all but the last, to link.
 package reauth
 
 import (
@@ -65,6 +65,9 @@ func (m sentCode) String() string                   { return string(m.kind) }
 func (m sentCode) Accepts(c stepup.Credential) bool { return c.Kind == m.kind }
 
 func (m sentCode) Begin(ctx context.Context, p *stepup.Proof) error {
+	if p.Blocking && m.ask == nil {
+		return errors.New("reauth: the method has no CodeFunc, so it serves only split proofs")
+	}
 	to, err := recipient(ctx, p)
 	if err != nil {
 		return err

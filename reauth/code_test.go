@@ -42,4 +42,5 @@ func TestMethodForSplitProofsSaysSoWhenItMustAsk(t *testing.T) {
 	for _, m := range []stepup.Method{reauth.Email(nil), reauth.Wallet(), reauth.Assertion(nil)} {
 		rig.Says(t, r.Export(t.Context(), r.With(m)), "only split proofs")
 	}
+	r.Count(rig.Send, 0)
 }

@@ -27,7 +27,7 @@ type SocialConfig struct {
 	// Open gets the person to the provider's URL, by opening a browser or by
 	// showing it. It need not wait for them. A split proof does not use it.
 	Open func(ctx context.Context, url string) error
-	// Poll asks Dynamic for the result instead, for when the browser is on
+	// Poll asks Dynamic for the result and opens no port, for when the browser is on
 	// another machine, as with SSH or a container. That Dynamic answers such
 	// polls for every provider is an assumption.
 	Poll bool

@@ -11,7 +11,8 @@ import (
 )
 
 // Store keeps the State of one user in one environment. Every method must be
-// safe for concurrent use, and must return when its context ends.
+// safe for concurrent use, must return when its context ends, and must fail if
+// that has ended already.
 type Store interface {
 	// Load returns the state, which is the zero State if nothing is stored.
 	// It may come from a cache, but never from one that is older than this
@@ -32,8 +33,8 @@ type Store interface {
 // Turn names something that one caller does at a time.
 type Turn string
 
-// A client that holds one of these turns takes only those below it, so they
-// cannot deadlock.
+// Each turn is a lock of its own. A client may hold several, and takes them in
+// the order of this list, so they cannot deadlock.
 const (
 	TurnSignIn  Turn = "signin"
 	TurnPrompt  Turn = "prompt"

@@ -22,7 +22,7 @@ const (
 	maxPBKDF2Rounds = 4 << 20
 )
 
-var errNotKeystore = errors.New("evm: the file is not a keystore, or is cut off")
+var errNotKeystore = errors.New("evm: the file is not a keystore, or is damaged or cut off")
 
 // FromKeystore returns the signer in an encrypted keystore file, as geth and
 // most wallets write them.

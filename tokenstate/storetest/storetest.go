@@ -54,9 +54,11 @@ func set(t *testing.T, s tokenstate.Store, state tokenstate.State) {
 
 func lock(t *testing.T, s tokenstate.Store, turn tokenstate.Turn) (release func()) {
 	t.Helper()
-	_, release, err := s.Lock(t.Context(), turn)
+	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	t.Cleanup(cancel)
+	_, release, err := s.Lock(ctx, turn)
 	if err != nil {
-		t.Fatalf("Lock(%s): %v", turn, err)
+		t.Fatalf("Lock(%s), which nobody holds: %v", turn, err)
 	}
 	return release
 }
@@ -67,13 +69,21 @@ func expect(t *testing.T, s tokenstate.Store, want tokenstate.State) {
 	if err != nil {
 		t.Fatalf("Load: %v", err)
 	}
-	same := func(a, b tokenstate.Token) bool {
-		return a.JWT == b.JWT && slices.Equal(a.Scopes, b.Scopes) && a.SingleUse == b.SingleUse && a.ExpiresAt.Equal(b.ExpiresAt) && a.For == b.For
+	if got.Session != want.Session {
+		t.Errorf("Load gave the session %.40q of %d bytes, want %.40q of %d", got.Session, len(got.Session), want.Session, len(want.Session))
 	}
-	if got.Session != want.Session || got.Login != want.Login || !got.TOTPUsedUntil.Equal(want.TOTPUsedUntil) || !slices.EqualFunc(got.Tokens, want.Tokens, same) {
-		t.Errorf("Load gave session %q, login %q, period %v and %v; want %q, %q, %v and %v",
-			got.Session, got.Login, got.TOTPUsedUntil, got.Tokens, want.Session, want.Login, want.TOTPUsedUntil, want.Tokens)
+	if got, want := describe(got), describe(want); got != want {
+		t.Errorf("Load gave %s\nwant      %s", got, want)
 	}
+}
+
+// describe spells out every field but the session, which State's own Format hides.
+func describe(state tokenstate.State) string {
+	text := fmt.Sprintf("Login %q, TOTPUsedUntil %v, Tokens", state.Login, state.TOTPUsedUntil.UTC())
+	for _, t := range state.Tokens {
+		text += fmt.Sprintf(" {JWT %q, Scopes %q, SingleUse %t, ExpiresAt %v, For %q}", t.JWT, t.Scopes, t.SingleUse, t.ExpiresAt.UTC(), t.For)
+	}
+	return text
 }
 
 func nothingStored(t *testing.T, a, _ tokenstate.Store) { expect(t, a, tokenstate.State{}) }
