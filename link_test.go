@@ -100,3 +100,12 @@ func TestUnknownFieldsAndKindsArePassedOn(t *testing.T) {
 	rig.Equal(t, fmt.Sprint(rig.Must(c.Credentials(t.Context()))(t)), "[retina]")
 	rig.OK(t, c.Unlink(t.Context(), r.User.Add(stepup.Credential{Kind: "retina"})))
 }
+
+func TestFactorsComeDefaultFirstAndAnyDeviceCanBeDeleted(t *testing.T) {
+	r := rig.New(t)
+	r.Inject(stepuptest.Fault{Route: "GET users/mfa/methods", Times: 2, Status: 200, Body: `{"devices":[{"id":"a","type":"email"},{"id":"b","type":"totp","default":true}]}`})
+	r.Inject(stepuptest.Fault{Route: "DELETE users/mfa/a", Status: 204})
+	c := r.Client()
+	rig.Equal(t, rig.Must(c.Factors(t.Context()))(t)[0].ID, "b")
+	rig.OK(t, c.Unlink(t.Context(), "a"))
+}

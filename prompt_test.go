@@ -38,7 +38,7 @@ func TestOfferFollowsTheCheck(t *testing.T) {
 	checkSays(r, `"defaultCredentialId":%q,"credentials":[{"id":%q,"format":"blockchain"},{"id":"x","format":"retina"},{"id":%[1]q,"format":"phoneNumber"}]`, phoneID, r.User.WalletID)
 	rig.Equal(t, offered(r), "phoneNumber retina")
 
-	checkSays(r, `"credentials":[{"id":"matches-nothing","format":"phoneNumber"}]`)
+	checkSays(r, `"credentials":[{"id":"matches-nothing","format":"phoneNumber","type":"sms"}]`)
 	rig.Equal(t, offered(r), "phoneNumber")
 
 	checkSays(r, `"credentials":[]`)
@@ -149,5 +149,26 @@ func TestCodeThatExpiredAtThePromptSaysSo(t *testing.T) {
 func TestCredentialIsShownAsText(t *testing.T) {
 	cred := stepup.Credential{Kind: stepup.KindTOTP, Alias: "Zoë\x1b[2J\r\n\u202e<b>"}
 	rig.Equal(t, cred.String(), `authenticator app Zoë\x1b[2J\r\n\u202e<b>`)
+	rig.Equal(t, phone.String()+", "+stepup.Operation{}.String(), "phone +1 5551234242, allow sensitive actions")
 	rig.Equal(t, stepup.Operation{Action: "call", Target: "a\x07"}.String(), `call a\a`)
+}
+
+// custom is a user's own Method, whose Finish is given.
+type custom struct {
+	stepup.Method
+	finish func(context.Context, *stepup.Proof) error
+}
+
+func (m custom) Finish(ctx context.Context, p *stepup.Proof, _ string) error { return m.finish(ctx, p) }
+
+func TestMistakesOfACustomMethodAreNamed(t *testing.T) {
+	r := rig.New(t)
+	for want, finish := range map[string]func(context.Context, *stepup.Proof) error{
+		"without calling Submit":  func(ctx context.Context, p *stepup.Proof) error { return p.Call(ctx, "GET", "/nonce", nil, nil) },
+		"outside the environment": func(ctx context.Context, p *stepup.Proof) error { return p.Submit(ctx, "../other/verify", nil) },
+		"at least a second":       func(ctx context.Context, p *stepup.Proof) error { return rig.Err(p.ClaimPeriod(ctx, 0)) },
+		"no CodeFunc":             func(ctx context.Context, p *stepup.Proof) error { return rig.Err(p.AskCode(ctx, nil)) },
+	} {
+		rig.Says(t, r.Export(t.Context(), r.With(custom{reauth.Email(r.User.Answer), finish})), want)
+	}
 }

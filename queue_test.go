@@ -8,10 +8,12 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/mfa"
+	"github.com/stepup-go/stepup/tokenstate"
 )
 
 var errDeclined = errors.New("declined")
@@ -244,6 +246,8 @@ func TestPromptMayCallTheClient(t *testing.T) {
 		c = r.Client()
 		rig.OK(t, r.Export(t.Context(), c))
 		r.Prompted(1)
+		r.Count(rig.Export, 1)
+		r.Count(rig.Unlink, 0)
 		rig.Says(t, kept.Verify(t.Context(), kept.Credentials[0], mfa.TOTP(nil)), "has returned")
 	})
 }
@@ -279,4 +283,55 @@ func TestLeavingDropsTheTokenOfAnOpenPrompt(t *testing.T) {
 			r.Count(rig.Unlink, 0)
 		})
 	}
+}
+
+func TestPromptOfAScopeKnownToBeMultiUseIsShared(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.SetPolicy(stepup.ScopeWalletSign, multiUse)
+		p := seat(r)
+		c := r.Client()
+		sign := func(ctx context.Context) error { return r.Sign(ctx, c) }
+		learning, _ := start(t, sign)
+		p.decide <- nil
+		rig.OK(t, <-learning)
+
+		r.Advance(11 * time.Minute)
+		first, leave := start(t, sign)
+		second, _ := start(t, sign)
+		leave()
+		rig.Is(t, <-first, context.Canceled)
+		rig.Equal(t, p.dismissed(), false)
+		p.decide <- nil
+		rig.OK(t, <-second)
+	})
+}
+
+// losing is a store that can lose the turn, as one with a lease can.
+type losing struct {
+	tokenstate.Memory
+	lose context.CancelCauseFunc
+}
+
+func (s *losing) Lock(ctx context.Context, turn tokenstate.Turn) (context.Context, func(), error) {
+	ctx, release, err := s.Memory.Lock(ctx, turn)
+	ctx, s.lose = context.WithCancelCause(ctx)
+	return ctx, release, err
+}
+
+func TestLostTurnEndsThePromptAndSaysWhy(t *testing.T) {
+	r, store := rig.New(t), new(losing)
+	r.Cfg.Store = store
+	r.Cfg.Prompt = func(ctx context.Context, _ *stepup.Challenge) error {
+		store.lose(tokenstate.ErrUnavailable)
+		return ctx.Err()
+	}
+	rig.Is(t, r.Export(t.Context(), r.Client()), tokenstate.ErrUnavailable)
+}
+
+func TestProofOnAnotherContextStillServesOnlyItsCaller(t *testing.T) {
+	r, store := rig.New(t), new(tokenstate.Memory)
+	r.Cfg.Store = store
+	r.Cfg.Prompt = func(_ context.Context, ch *stepup.Challenge) error { return r.Answer(t.Context(), ch) }
+	rig.OK(t, r.Export(t.Context(), r.Client()))
+	rig.Equal(t, len(rig.Must(store.Load(t.Context()))(t).Tokens), 0)
 }

@@ -132,6 +132,8 @@ func TestOtherRateLimitsComeBackWithTheirWait(t *testing.T) {
 			if refusal, _ := errors.AsType[*stepup.APIError](err); refusal == nil || refusal.RetryAfter != test.wait || time.Since(start) != test.waited {
 				t.Errorf("%s: %v after %v", name, err, time.Since(start))
 			}
+			rig.Says(t, err, "wait, then try again")
+			rig.Equal(t, strings.Contains(err.Error(), "retry after "+test.wait.String()), test.wait > 0)
 			r.Count(test.fault.Route, test.sends)
 		})
 	}

@@ -342,3 +342,30 @@ func TestRefreshSurvivesAStoreThatStalls(t *testing.T) {
 	rig.OK(t, r.Sign(t.Context(), c))
 	r.Count(refresh, 1)
 }
+
+func TestRawRequestsAloneTeachTheServersClock(t *testing.T) {
+	r := rig.New(t)
+	r.Cfg.Now = func() time.Time { return r.Now().Add(-5 * time.Hour) }
+	c := r.Client()
+	for range 2 {
+		rig.Do(t, c.Transport(), r.Request(t.Context(), "GET users", ""))
+		r.Advance(90 * time.Minute)
+	}
+	r.Count(refresh, 1)
+}
+
+func TestSessionListenerIsNeverCalledTwiceAtOnce(t *testing.T) {
+	r := rig.New(t)
+	var c *stepup.Client
+	var told []string
+	first, second := r.User.Config().Session, r.User.Config().Session
+	r.Cfg.OnSession = func(jwt string) {
+		if jwt == first {
+			rig.OK(t, <-rig.Go(func() error { return c.SetSession(t.Context(), second) }))
+		}
+		told = append(told, jwt)
+	}
+	c = r.Client()
+	rig.OK(t, c.SetSession(t.Context(), first))
+	rig.Equal(t, slices.Equal(told, []string{first, second}), true)
+}

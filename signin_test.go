@@ -71,6 +71,7 @@ func TestDeviceIsRegisteredOnceByTheEmailedLink(t *testing.T) {
 	r.Configure(stepuptest.Settings{DeviceRegistration: true})
 	r.Cfg.Session = ""
 	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "device registration", "Config.DeviceKey")
+	rig.Says(t, r.Client().RegisterDevice(t.Context(), "token"), "needs Config.DeviceKey")
 
 	r.Cfg.DeviceKey = newKey(t)
 	c := r.Client()
@@ -83,6 +84,10 @@ func TestDeviceIsRegisteredOnceByTheEmailedLink(t *testing.T) {
 	stranger.DeviceKey = newKey(t)
 	rig.Is(t, rig.Must(stepup.New(stranger))(t).RegisterDevice(t.Context(), link), stepup.ErrProofExpired)
 	rig.Says(t, c.RegisterDevice(t.Context(), "https://app.example.com/"), "deviceRegistrationToken")
+	r.Inject(stepuptest.Fault{Route: "GET nonces", Status: 200, Body: `{}`})
+	rig.Says(t, c.RegisterDevice(t.Context(), link), "no nonce")
+	r.Inject(stepuptest.Fault{Route: "POST deviceRegistration", Status: 200, Body: `{"user":{"id":"someone-else"}}`})
+	rig.Says(t, c.RegisterDevice(t.Context(), link), "another user")
 
 	c = r.Client() // a later run of the same program
 	rig.OK(t, c.RegisterDevice(t.Context(), " "+link+"\n"), r.Export(t.Context(), c))
@@ -222,4 +227,11 @@ func TestSignInSendsNoCodeWhileTheStoreIsDown(t *testing.T) {
 	store.down.Store(true)
 	rig.Is(t, r.Client().SignIn(t.Context(), byEmail(r)), tokenstate.ErrUnavailable)
 	r.Count("", 0)
+}
+
+func TestSignInPromptThatGivesNoProofIsAnError(t *testing.T) {
+	r := rig.New(t)
+	r.User.AddTOTP()
+	r.Cfg.Prompt = func(context.Context, *stepup.Challenge) error { return nil }
+	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "without a proof")
 }

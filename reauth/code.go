@@ -65,12 +65,12 @@ func (m sentCode) String() string                   { return string(m.kind) }
 func (m sentCode) Accepts(c stepup.Credential) bool { return c.Kind == m.kind }
 
 func (m sentCode) Begin(ctx context.Context, p *stepup.Proof) error {
-	if p.Blocking && m.ask == nil {
-		return errors.New("reauth: the method has no CodeFunc, so it serves only split proofs")
-	}
 	to, err := recipient(ctx, p)
 	if err != nil {
 		return err
+	}
+	if p.Blocking && m.ask == nil {
+		return errors.New("reauth: the method has no CodeFunc, so it serves only split proofs")
 	}
 	if to.CaptchaToken, err = p.Captcha(ctx); err != nil {
 		return err
