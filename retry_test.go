@@ -226,6 +226,7 @@ func TestProxyPageIsReportedByStatusAndType(t *testing.T) {
 				r.Inject(stepuptest.Fault{Route: route, Times: 9, Status: status, Body: "<html>", Header: http.Header{"Content-Type": {"text/html; charset=utf-8"}}})
 				err := r.Export(t.Context(), r.Client())
 				rig.Says(t, err, word, "text/html")
+				rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), route != "GET users")
 				rig.Equal(t, strings.Contains(err.Error(), "invalid character"), false)
 			})
 		}

@@ -369,3 +369,12 @@ func TestSessionListenerIsNeverCalledTwiceAtOnce(t *testing.T) {
 	rig.OK(t, c.SetSession(t.Context(), first))
 	rig.Equal(t, slices.Equal(told, []string{first, second}), true)
 }
+
+func TestRefreshThatGainsNothingIsNotRepeatedOnEveryCall(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	r.Advance(90 * time.Minute)
+	r.Inject(stepuptest.Fault{Route: refresh, Times: 9, Status: 200, Body: fmt.Sprintf(`{"jwt":%q}`, r.Cfg.Session)})
+	rig.OK(t, r.Sign(t.Context(), c), r.Sign(t.Context(), c))
+	r.Count(refresh, 1)
+}

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/golang-jwt/jwt/v5"
+
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/mfa"
@@ -234,4 +236,31 @@ func TestSignInPromptThatGivesNoProofIsAnError(t *testing.T) {
 	r.User.AddTOTP()
 	r.Cfg.Prompt = func(context.Context, *stepup.Challenge) error { return nil }
 	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "without a proof")
+}
+
+func TestSignInThatCannotBeFinishedSaysWhatItWants(t *testing.T) {
+	wants := func(r *rig.Rig, route, scope string) {
+		r.Inject(stepuptest.Fault{Route: route, Status: 200, Body: `{"jwt":"` + rig.JWT(jwt.MapClaims{"sub": r.User.ID, "scope": scope}) + `"}`})
+	}
+	r := rig.New(t)
+	wants(r, emailSignIn, "userDataForm")
+	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "unfinished: it wants userDataForm")
+
+	wants(r, emailSignIn, "requiresAdditionalAuth")
+	r.Inject(stepuptest.Fault{Route: "GET users/mfa/methods", Status: 200, Body: `{}`})
+	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "yet to enrol a factor")
+
+	r.User.AddTOTP()
+	wants(r, rig.TOTP, "requiresAdditionalAuth")
+	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "unfinished: it wants requiresAdditionalAuth")
+}
+
+func TestSignInFromAPromptCannotOpenAnother(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.AddTOTP()
+		var c *stepup.Client
+		r.Cfg.Prompt = func(ctx context.Context, _ *stepup.Challenge) error { return c.SignIn(ctx, byEmail(r)) }
+		c = r.Client()
+		rig.Says(t, r.Export(t.Context(), c), "cannot open another prompt")
+	})
 }

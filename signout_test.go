@@ -38,6 +38,7 @@ func TestSignOutOvertakesASignIn(t *testing.T) {
 		release()
 		rig.Is(t, <-done, stepup.ErrSessionExpired)
 		rig.Equal(t, sessionOf(t, c), "")
+		r.Count("POST revoke", 2) // the session that was held, and the one that came too late
 	})
 }
 
