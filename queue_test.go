@@ -228,6 +228,7 @@ func TestProofOfAnEarlierTurnSavesAPrompt(t *testing.T) {
 		one, _ := start(t, unlinking(r, c))
 		p.decide <- nil
 		rig.OK(t, <-both, <-one)
+		r.Count(rig.Unlink, 1)
 		r.Prompted(1)
 	})
 }

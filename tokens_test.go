@@ -210,3 +210,30 @@ func TestResendSkipsTokensRevokedWithTheFirst(t *testing.T) {
 		}
 	})
 }
+
+func TestResendSpendsATokenThatCameSince(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		release := holdReplies(r, "/export")
+		c := r.Client()
+		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
+		r.RevokeTokens()
+		done, _ := start(t, exporting(c, r.User.WalletID))
+		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
+		release()
+		rig.OK(t, <-done)
+		r.Prompted(2)
+		rig.Equal(t, rig.Must(c.Check(t.Context(), stepup.ScopeWalletExport))(t) != nil, true)
+	})
+}
+
+func TestUnspentTokenIsNotGivenBackToAnotherUser(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		c := r.Client()
+		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
+		r.Inject(tooMany(rig.Export, "10", 1))
+		done, _ := start(t, exporting(c, r.User.WalletID))
+		rig.OK(t, c.SetSession(t.Context(), r.NewUser().Config().Session))
+		rig.Is(t, <-done, stepup.ErrSessionExpired)
+		rig.Equal(t, rig.Must(c.Check(t.Context(), stepup.ScopeWalletExport))(t) != nil, true)
+	})
+}
