@@ -38,11 +38,11 @@ func ExampleEmail() {
 	sandbox, user := userWith()
 	defer sandbox.Close()
 	cfg := user.Config()
-	readCode := func() (string, error) { return sandbox.Inbox(user.Email)[0].Code, nil }
+	readCode := func() string { return sandbox.Inbox(user.Email)[0].Code }
 
 	ask := func(_ context.Context, r stepup.CodeRequest) (string, error) {
 		fmt.Printf("Enter the code for your %s (try %d)\n", r.Credential, r.Attempt)
-		return readCode() // or return stepup.ErrResend, or stepup.ErrAnotherMethod
+		return readCode(), nil // or fail with stepup.ErrResend or stepup.ErrAnotherMethod
 	}
 	cfg.Prompt = stepup.Auto(reauth.Email(ask), reauth.SMS(ask))
 	fmt.Println(stepUp(cfg))
