@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -113,4 +114,21 @@ func TestNoSecretReachesALogOrAnError(t *testing.T) {
 		rig.Equal(t, strings.Count(log.String(), "status 400") >= 4 && strings.Contains(log.String(), "prompting"), true)
 		mustHide(t, log.String(), "eyJ", "SECRET", "918273", delegation.APIToken, delegation.WalletAPIKey)
 	})
+}
+
+// Printing must not read what a call is changing, which -race would report.
+func TestWhatIsInUseCanBePrinted(t *testing.T) {
+	r := rig.New(t)
+	store := new(tokenstate.Memory)
+	r.Cfg.Store = store
+	c := r.With(reauth.Email(r.User.Answer))
+	var printing sync.WaitGroup
+	texts := make([]string, 4)
+	for i, v := range []any{c, c.Transport(), c.HTTPClient(), store} {
+		printing.Go(func() { texts[i] = shown(v) })
+	}
+	rig.Equal(t, r.Export(t.Context(), c), nil)
+	printing.Wait()
+	mustHide(t, strings.Join(texts, "\n"), "eyJ")
+	rig.Equal(t, fmt.Sprint(store), "tokenstate.Memory")
 }

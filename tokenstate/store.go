@@ -3,6 +3,7 @@ package tokenstate
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -88,6 +89,9 @@ func (m *Memory) Lock(ctx context.Context, t Turn) (context.Context, func(), err
 	release, err := m.turns.Take(ctx, string(t))
 	return ctx, release, err
 }
+
+// Format prints nothing that is held, so it is safe while the store is in use.
+func (*Memory) Format(f fmt.State, _ rune) { fmt.Fprint(f, "tokenstate.Memory") }
 
 func (m *Memory) snapshot() State {
 	if state := m.state.Load(); state != nil {
