@@ -98,7 +98,9 @@ func TestValuesAreSealedAndExpireWithWhatTheyHold(t *testing.T) {
 	rig.Equal(t, strings.Contains(sealed, "eyJ") || strings.Contains(sealed, "credential"), false)
 	rig.Equal(t, s.TTL(ctx, stateKey).Val().Round(time.Minute), 121*time.Minute)
 	for _, name := range s.Keys(ctx, "*").Val() {
-		rig.Equal(t, s.PTTL(ctx, name).Val() > 0, true)
+		if s.PTTL(ctx, name).Val() == -1 { // not -2, which is a turn released since it was listed
+			t.Errorf("%s never expires", name)
+		}
 	}
 
 	// A change to the tokens does not prolong the session's stay.
