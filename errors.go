@@ -6,33 +6,38 @@ import (
 	"fmt"
 	"strings"
 	"time"
+
+	"github.com/stepup-go/stepup/internal/errs"
 )
 
 // Errors to test for with errors.Is.
 var (
 	// ErrStepUpRequired means that a call needs a proof that it could not get.
 	// If there was no prompt to ask, the error is a [*ChallengeError].
-	ErrStepUpRequired = errors.New("step-up is required: prove the user's identity, then call again")
+	ErrStepUpRequired = errs.ErrStepUpRequired
 	// ErrNoMethod means that no configured method fits a credential that the user may prove.
-	ErrNoMethod = errors.New("no method fits the user's credentials: configure one that does")
+	ErrNoMethod = errs.ErrNoMethod
 	// ErrExclusiveScope means that wallet:export or wallet:sign was requested with another scope.
-	ErrExclusiveScope = errors.New("the scope is exclusive: request it alone")
+	ErrExclusiveScope = errs.ErrExclusiveScope
 	// ErrInvalidCode means that a code was wrong or malformed.
-	ErrInvalidCode = errors.New("the code is not right: check it and try again")
+	ErrInvalidCode = errs.ErrInvalidCode
+	// ErrInvalidInput marks an argument that can never work: a malformed id,
+	// address or signature, or a credential that the user lacks.
+	ErrInvalidInput = errs.ErrInvalidInput
 	// ErrRateLimited means too many requests or wrong codes. [APIError.RetryAfter] has the wait.
-	ErrRateLimited = errors.New("rate limited: wait, then try again")
+	ErrRateLimited = errs.ErrRateLimited
 	// ErrSessionExpired means that the user is not signed in, or no longer is.
-	ErrSessionExpired = errors.New("there is no valid session: sign in again")
+	ErrSessionExpired = errs.ErrSessionExpired
 	// ErrProofExpired means that a [Pending] proof is too old, or that an emailed
 	// or texted code is too old or was already used.
-	ErrProofExpired = errors.New("the proof has expired: begin a new one")
+	ErrProofExpired = errs.ErrProofExpired
 	// ErrConflict means that the credential to link belongs to another account.
-	ErrConflict = errors.New("the credential belongs to another account: unlink it there first")
+	ErrConflict = errs.ErrConflict
 	// ErrOutcomeUnknown means that a write failed after it may have reached the
 	// server. It was not resent.
-	ErrOutcomeUnknown = errors.New("the outcome is unknown: check whether it took effect before trying again")
+	ErrOutcomeUnknown = errs.ErrOutcomeUnknown
 	// ErrDeviceRegistration means that a sign-in waits for the link that Dynamic emailed.
-	ErrDeviceRegistration = errors.New("device registration is required: give the emailed link to RegisterDevice")
+	ErrDeviceRegistration = errs.ErrDeviceRegistration
 )
 
 // Errors for a [CodeFunc] or a [Method] to return, to pass on what the person asked for.

@@ -18,6 +18,15 @@ func blank(r rune) bool {
 // Trim removes white space and invisible characters from both ends of s.
 func Trim(s string) string { return strings.TrimFunc(s, blank) }
 
+// Unquote is Trim that also removes the quotes in which local storage and env
+// files keep a value. It is for values that have no quotes of their own.
+func Unquote(s string) string {
+	for s = Trim(s); len(s) >= 2 && s[0] == s[len(s)-1] && strings.ContainsRune("\"'`", rune(s[0])); {
+		s = Trim(s[1 : len(s)-1])
+	}
+	return s
+}
+
 // Ungroup removes the spaces, dashes and invisible characters from s.
 func Ungroup(s string) string {
 	return strings.Map(func(r rune) rune {
