@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -22,6 +23,9 @@ type ExportRequest struct {
 
 	AddressType string // optional, for Bitcoin
 	ShareSetID  string // optional
+
+	// Description, if it is set, is what the person is asked to approve.
+	Description string
 }
 
 // ExportWallet steps up, and opens the room in which a wallet's key is
@@ -39,7 +43,7 @@ func (c *Client) ExportWallet(ctx context.Context, r ExportRequest) (*Room, erro
 		return nil, err
 	}
 	return c.openRoom(ctx, call{
-		path: "waas/" + id + "/privateKey/export", login: held.Login, header: http.Header{},
+		path: "waas/" + id + "/privateKey/export", op: Operation{Action: r.Description}, login: held.Login, header: http.Header{},
 		in: wire.Export{ExportID: r.ExportID, AddressType: r.AddressType, ShareSetID: r.ShareSetID},
 	})
 }
@@ -60,6 +64,9 @@ type SignRequest struct {
 	ShareSetID    string          // optional
 	RoomID        string          // optional, and not with Delegation: a room made earlier
 	BitcoinConfig json.RawMessage // optional, and not with Delegation
+
+	// Description, if it is set, is what the person is asked to approve.
+	Description string
 }
 
 // Delegation is an app's right to sign with a user's wallet. It works without a
@@ -87,16 +94,16 @@ func (c *Client) OpenSigningRoom(ctx context.Context, r SignRequest) (*Room, err
 		body.Message = "0x" + hex.EncodeToString(r.Bytes)
 	}
 	if r.Delegation != (Delegation{}) {
-		return c.openDelegated(ctx, id, r.Delegation, body)
+		return c.openDelegated(ctx, id, r.Delegation, body, Operation{Action: r.Description})
 	}
 	held, err := c.signedIn(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return c.openRoom(ctx, call{path: "waas/" + id + "/signMessage", login: held.Login, header: http.Header{}, in: body})
+	return c.openRoom(ctx, call{path: "waas/" + id + "/signMessage", op: Operation{Action: r.Description}, login: held.Login, header: http.Header{}, in: body})
 }
 
-func (c *Client) openDelegated(ctx context.Context, walletID string, d Delegation, body wire.Sign) (*Room, error) {
+func (c *Client) openDelegated(ctx context.Context, walletID string, d Delegation, body wire.Sign, op Operation) (*Room, error) {
 	token, tokenErr := cleanSecret("stepup: Delegation.APIToken", d.APIToken)
 	key, keyErr := cleanSecret("stepup: Delegation.WalletAPIKey", d.WalletAPIKey)
 	switch {
@@ -108,7 +115,7 @@ func (c *Client) openDelegated(ctx context.Context, walletID string, d Delegatio
 		return nil, errors.New("stepup: delegated signing takes no RoomID and no BitcoinConfig")
 	}
 	return c.openRoom(ctx, call{
-		area: serverArea, path: "waas/" + walletID + "/delegatedAccess/signMessage", in: body, secrets: []string{token, key},
+		area: serverArea, path: "waas/" + walletID + "/delegatedAccess/signMessage", in: body, op: op, secrets: []string{token, key},
 		header: http.Header{headerAuthorization: {bearerPrefix + token}, headerWalletKey: {key}},
 	})
 }
@@ -124,4 +131,50 @@ func (d Delegation) LogValue() slog.Value { return printed(d) }
 // LogValue logs the wallet, and neither the message nor the delegation's secrets.
 func (r SignRequest) LogValue() slog.Value {
 	return slog.GroupValue(slog.String("wallet", r.WalletID), slog.Bool("delegated", r.Delegation != Delegation{}))
+}
+
+// EmbeddedWallet is a wallet whose key Dynamic splits into shares.
+type EmbeddedWallet struct {
+	Address string
+	Chain   Chain
+	// Path is the derivation path. It is empty if the key is not derived.
+	Path []uint32
+}
+
+// EmbeddedWallet reads one of the signed-in user's embedded wallets or, if d is
+// set, a wallet that was delegated to the app.
+func (c *Client) EmbeddedWallet(ctx context.Context, walletID string, d Delegation) (EmbeddedWallet, error) {
+	id, err := cleanID("stepup: the wallet id", walletID)
+	if err != nil {
+		return EmbeddedWallet{}, errs.Mark(err, ErrInvalidInput)
+	}
+	if d != (Delegation{}) {
+		var reply wire.DelegatedWallet
+		if _, err := c.fetch(ctx, call{
+			method: http.MethodGet, area: serverArea, path: "waas/" + id, out: &reply, pinned: true,
+			header: http.Header{headerAuthorization: {bearerPrefix + d.APIToken}},
+		}); err != nil {
+			return EmbeddedWallet{}, err
+		}
+		chain := map[string]Chain{"EVM": ChainEVM, "SVM": ChainSolana, "SOL": ChainSolana}[reply.Wallet.Chain]
+		return embeddedWallet(reply.Wallet.Address, chain, reply.Wallet.DerivationPath)
+	}
+	var user wire.User
+	if err := c.doAsUser(ctx, call{method: http.MethodGet, path: "users", out: &user}); err != nil {
+		return EmbeddedWallet{}, err
+	}
+	for _, cred := range user.Credentials {
+		if cred.ID == id && credentialFrom(cred).Embedded {
+			return embeddedWallet(cred.Address, Chain(cred.Chain), cred.WalletProperties.DerivationPath)
+		}
+	}
+	return EmbeddedWallet{}, errs.Invalid("stepup: the user has no embedded wallet %s: Credentials lists the ids", id)
+}
+
+func embeddedWallet(address string, chain Chain, path string) (EmbeddedWallet, error) {
+	steps, ok := wire.ParsePath(path)
+	if !ok || address == "" {
+		return EmbeddedWallet{}, errors.New("stepup: the server gave no address for the wallet, or a malformed derivation path")
+	}
+	return EmbeddedWallet{Address: address, Chain: chain, Path: steps}, nil
 }

@@ -24,3 +24,29 @@ type Room struct {
 	RoomID          string   `json:"roomId"`
 	ServerKeygenIDs []string `json:"serverKeygenIds"`
 }
+
+// DelegatedWallet is the reply to GET waas/{id}, which takes an API token.
+type DelegatedWallet struct {
+	Wallet struct {
+		Address        string `json:"accountAddress"`
+		Chain          string `json:"chainName"`
+		DerivationPath string `json:"derivationPath"`
+	} `json:"wallet"`
+}
+
+// ParsePath reads a derivation path, which is a JSON object such as
+// {"0":44,"1":60}. Empty text means that the key is not derived.
+func ParsePath(text string) (path []uint32, ok bool) {
+	var steps map[int]uint32
+	if text != "" && json.Unmarshal([]byte(text), &steps) != nil {
+		return nil, false
+	}
+	for i := range len(steps) {
+		step, ok := steps[i]
+		if !ok {
+			return nil, false
+		}
+		path = append(path, step)
+	}
+	return path, true
+}

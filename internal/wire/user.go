@@ -40,6 +40,9 @@ type Credential struct {
 	WalletProvider   string `json:"wallet_provider"`
 	OAuthProvider    string `json:"oauth_provider"`
 	OAuthUsername    string `json:"oauth_username"`
+	WalletProperties struct {
+		DerivationPath string `json:"derivationPath"`
+	} `json:"wallet_properties"`
 }
 
 // UserUpdate is the body of PUT users.
