@@ -22,6 +22,8 @@ type call struct {
 	user    *User
 	session *session
 	device  string // the public key that signed the device headers, if any
+
+	cookie *http.Cookie // for the reply to set
 }
 
 // refusal is an error that the API reports.
@@ -60,6 +62,9 @@ func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, nam
 	})
 	w.Header().Set("Date", c.now.UTC().Format(http.TimeFormat))
 	w.Header().Set("X-Request-Id", newID())
+	if c.cookie != nil && fault == nil && err == nil {
+		http.SetCookie(w, c.cookie)
+	}
 	room, isRoom := reply.(*room)
 	switch {
 	case fault != nil:

@@ -27,6 +27,7 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/loopback"
+	"github.com/stepup-go/stepup/stepuptest/internal/keyset"
 )
 
 // Origin is the app's origin in the Config that the sandbox hands out.
@@ -53,6 +54,7 @@ type Server struct {
 
 	mu       sync.Mutex // guards all below, and every User
 	settings Settings
+	keys     *keyset.Set
 	policies map[stepup.Scope]Policy
 	users    []*User
 	trusted  map[string]trustedKey
@@ -111,6 +113,7 @@ func serve(listener net.Listener, dial func(context.Context, string, string) (ne
 		root:          "http://" + listener.Addr().String(),
 		transport:     &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 256},
 		apiToken:      "dyn_" + rand.Text(),
+		keys:          keyset.New(),
 		policies:      map[stepup.Scope]Policy{},
 		trusted:       map[string]trustedKey{},
 		rooms:         map[string]chan string{},
@@ -126,6 +129,7 @@ func (s *Server) Close() {
 	_ = s.http.Close()
 	s.transport.CloseIdleConnections()
 	s.serving.Wait()
+	s.locked(s.keys.Close)
 }
 
 // Config returns a configuration with no session and no prompt. Its clock is the sandbox's.

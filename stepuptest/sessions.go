@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
@@ -21,6 +20,7 @@ const (
 
 type session struct {
 	id           string
+	originalID   string // the id that the sign-in began with
 	user         *User
 	signedInWith *credential
 	scope        string
@@ -33,6 +33,7 @@ type sessionClaims struct {
 	KeyID         string `json:"kid"`
 	Audience      string `json:"aud"`
 	SessionID     string `json:"sid"`
+	OriginalID    string `json:"originalSid"`
 	EnvironmentID string `json:"environment_id"`
 	CredentialID  string `json:"last_verified_credential_id"`
 	Scope         string `json:"scope"`
@@ -43,7 +44,11 @@ type sessionClaims struct {
 }
 
 func (s *Server) newSession(u *User, with *credential, scope, origin string, now time.Time) *session {
-	return &session{newID(), u, with, scope, origin, now.Add(cmp.Or(s.settings.RefreshLimit, 30*24*time.Hour))}
+	id := newID()
+	return &session{
+		id: id, originalID: id, user: u, signedInWith: with, scope: scope, origin: origin,
+		refreshUntil: now.Add(cmp.Or(s.settings.RefreshLimit, 30*24*time.Hour)),
+	}
 }
 
 // issue returns a new JWT for a session. Earlier ones stay good until they expire.
@@ -56,13 +61,14 @@ func (s *Server) issue(ses *session, now time.Time) (token string, expires time.
 			Issuer: "app.dynamicauth.com/" + s.EnvironmentID, Subject: ses.user.ID,
 			IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(life)),
 		},
-		KeyID: signingKeyID, Audience: ses.origin, SessionID: ses.id, EnvironmentID: s.EnvironmentID,
+		KeyID: s.keys.KeyID(), Audience: ses.origin, EnvironmentID: s.EnvironmentID,
+		SessionID: ses.id, OriginalID: ses.originalID,
 		CredentialID: ses.signedInWith.ID, Scope: ses.scope, RefreshExp: ses.refreshUntil.Unix(),
 	}
 	if external := ses.user.firstOf(formatExternal); external != nil {
 		claims.Hashes.ExternalUser = fmt.Sprintf("%.16x", sha256.Sum256([]byte(external.PublicIdentifier)))
 	}
-	return signJWT(claims), now.Add(life)
+	return s.keys.Sign(claims), now.Add(life)
 }
 
 var errUnauthorized = refuse(http.StatusUnauthorized, "", "Unauthorized")
@@ -71,17 +77,14 @@ func (c *call) authenticate(a access) error {
 	if a == anyone {
 		return nil
 	}
-	bearer, ok := strings.CutPrefix(c.req.Header.Get("Authorization"), "Bearer ")
-	if !ok {
-		return errUnauthorized
-	}
 	if a == delegation {
-		return c.authenticateApp(bearer)
+		return c.authenticateApp(bearerToken(c.req))
 	}
 	var claims sessionClaims
-	if !c.verifyJWT(bearer, &claims) {
+	if !c.keys.Verify(presentedSession(c.req, &c.settings), &claims, c.now) {
 		return errUnauthorized
 	}
+	var ok bool
 	if c.session, ok = c.sessions.get(claims.SessionID, c.now); !ok || a == signedIn && claims.Scope != sessionFinished {
 		return errUnauthorized
 	}
@@ -116,7 +119,9 @@ type verifiedJSON struct {
 func (c *call) verified(scopes ...string) verifiedJSON {
 	token, expires := c.issue(c.session, c.now)
 	out := verifiedJSON{User: c.userJSON(), ExpiresAt: expires.Unix()}
-	if !c.settings.CookieAuth {
+	if c.settings.usesCookie() {
+		c.cookie = sessionCookie(token, expires.Sub(c.now))
+	} else {
 		out.JWT, out.MinifiedJWT = token, token
 	}
 	if len(scopes) > 0 {
@@ -163,5 +168,8 @@ func (c *call) refresh() (any, error) {
 
 func (c *call) revoke() (any, error) {
 	c.sessions.remove(c.session.id)
+	if c.settings.usesCookie() {
+		c.cookie = sessionCookie("", 0)
+	}
 	return nil, nil
 }

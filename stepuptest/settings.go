@@ -21,8 +21,12 @@ type Settings struct {
 	Captcha string
 	// DeviceRegistration makes a sign-in from an unknown device wait for an emailed link.
 	DeviceRegistration bool
-	// CookieAuth leaves the session out of replies.
+	// CookieAuth leaves the session out of reply bodies, and sets it as the cookie
+	// DYNAMIC_JWT_TOKEN. A request may send it as that cookie or as a bearer token.
 	CookieAuth bool
+	// CookieOnly is CookieAuth in which a session sent as a bearer token is
+	// ignored. It is not known which of the two Dynamic does.
+	CookieOnly bool
 	// RateLimits applies Dynamic's limits on requests, sent codes and wrong TOTP codes.
 	RateLimits bool
 	// SessionLife defaults to 2 hours. RefreshLimit, the time from sign-in after

@@ -58,7 +58,7 @@ func (c *call) projectSettings() (any, error) {
 		SDK     struct{}    `json:"sdk"`
 	}
 	out.Name, out.Security.DeviceRegistration = "sandbox", c.settings.DeviceRegistration
-	if out.Security.Auth.Storage[0] = "localstorage"; c.settings.CookieAuth {
+	if out.Security.Auth.Storage[0] = "localstorage"; c.settings.usesCookie() {
 		out.Security.Auth.Storage[0] = "cookie"
 	}
 	out.Providers = []provider{{Name: "sms", Countries: smsCountries}}

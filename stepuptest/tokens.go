@@ -1,64 +1,24 @@
 package stepuptest
 
 import (
-	"crypto/rand"
-	"crypto/rsa"
-	"encoding/base64"
-	"math/big"
 	"net/http"
 	"slices"
 	"strings"
-	"sync"
-	"time"
 
 	"github.com/golang-jwt/jwt/v5"
 )
 
-const (
-	elevatedHeader = "X-Dyn-Elevated-Access-Token"
-	signingKeyID   = "sandbox"
-)
+const elevatedHeader = "X-Dyn-Elevated-Access-Token"
 
-// signingKey is slow to make, so sandboxes share one. A token is still good
-// only where it was issued, since its id must be in that sandbox's ledger.
-var signingKey = sync.OnceValue(func() *rsa.PrivateKey {
-	key, err := rsa.GenerateKey(rand.Reader, 2048)
-	if err != nil {
-		panic(err) // only for a size that is too small
-	}
-	return key
-})
+// RotateKey makes the sandbox sign its JWTs with a new key, under a new key id.
+// The earlier keys stay in the JWKS, and their JWTs stay good.
+func (s *Server) RotateKey() { s.locked(s.keys.Rotate) }
 
-func signJWT(claims jwt.Claims) string {
-	token := jwt.NewWithClaims(jwt.SigningMethodRS256, claims)
-	token.Header["kid"] = signingKeyID
-	signed, err := token.SignedString(signingKey())
-	if err != nil {
-		panic(err) // the key and the claims are the sandbox's own
-	}
-	return signed
-}
+// DropOldKeys removes every key but the newest from the JWKS. The sandbox then
+// refuses the JWTs that those keys signed.
+func (s *Server) DropOldKeys() { s.locked(s.keys.DropOld) }
 
-func (c *call) verifyJWT(token string, into jwt.Claims) bool {
-	_, err := jwt.ParseWithClaims(token, into, func(*jwt.Token) (any, error) { return &signingKey().PublicKey, nil },
-		jwt.WithValidMethods([]string{"RS256"}), jwt.WithExpirationRequired(), jwt.WithTimeFunc(func() time.Time { return c.now }))
-	return err == nil
-}
-
-func (c *call) jwks() (any, error) {
-	type key struct {
-		ID        string `json:"kid"`
-		Algorithm string `json:"alg"`
-		Type      string `json:"kty"`
-		Use       string `json:"use"`
-		Exponent  string `json:"e"`
-		Modulus   string `json:"n"`
-	}
-	public, encode := signingKey().PublicKey, base64.RawURLEncoding.EncodeToString
-	return struct {
-		Keys []key `json:"keys"`
-	}{[]key{{signingKeyID, "RS256", "RSA", "sig", encode(big.NewInt(int64(public.E)).Bytes()), encode(public.N.Bytes())}}}, nil
-}
+func (c *call) jwks() (any, error) { return c.keys.JWKS(), nil }
 
 type elevatedClaims struct {
 	jwt.RegisteredClaims
@@ -77,7 +37,7 @@ func (c *call) elevate(scopes []string) string {
 		ID: newID(), Subject: c.user.ID, IssuedAt: jwt.NewNumericDate(c.now), ExpiresAt: jwt.NewNumericDate(c.now.Add(life)),
 	}
 	c.elevated.put(claims.ID, struct{}{}, c.now, life)
-	return signJWT(claims)
+	return c.keys.Sign(claims)
 }
 
 // gate demands a token for scope, and spends it if it is single-use.
@@ -90,7 +50,7 @@ func (c *call) gate(scope string) error {
 		return refuse(http.StatusForbidden, "", "Elevated access token required")
 	}
 	var claims elevatedClaims
-	if !c.verifyJWT(token, &claims) || claims.Subject != c.user.ID {
+	if !c.keys.Verify(token, &claims, c.now) || claims.Subject != c.user.ID {
 		return refuse(http.StatusForbidden, "", "Elevated access token is invalid or has expired")
 	}
 	if !slices.Contains(strings.Fields(claims.Scope), scope) {
