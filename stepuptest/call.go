@@ -65,14 +65,14 @@ func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, nam
 	if c.cookie != nil && fault == nil && err == nil {
 		http.SetCookie(w, c.cookie)
 	}
-	room, isRoom := reply.(*room)
+	room, isRoom := reply.(Room)
 	switch {
 	case fault != nil:
 		fault.write(w)
 	case err != nil:
 		writeRefusal(w, asRefusal(err))
 	case isRoom:
-		s.serveRoom(w, req, room)
+		s.rooms.serve(w, req, room)
 	case reply == nil:
 		w.WriteHeader(http.StatusNoContent)
 	default:
@@ -83,7 +83,7 @@ func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, nam
 // run checks a request in the order that matters to a client: a 429 or a 401
 // comes before the gate, and so spends no token.
 func (c *call) run(r route) (any, error) {
-	if err := c.throttle(); err != nil {
+	if err := c.throttle(r.access); err != nil {
 		return nil, err
 	}
 	if origin := c.origin(); origin != "" && len(c.settings.Origins) > 0 && !slices.Contains(c.settings.Origins, origin) {

@@ -29,6 +29,8 @@ type credential struct {
 	WalletProvider   string `json:"wallet_provider,omitempty"`
 	Provider         string `json:"oauth_provider,omitempty"`
 	Username         string `json:"oauth_username,omitempty"`
+
+	Properties *walletProperties `json:"wallet_properties,omitempty"`
 }
 
 func emailCredential(address string) credential {
@@ -135,7 +137,7 @@ func (c *call) unlink() (any, error) {
 	switch {
 	case i < 0:
 		return nil, invalid("invalid_unlink_request", "The user has no such credential")
-	case creds[i].ID == c.user.WalletID:
+	case c.wallets[creds[i].ID] != nil:
 		return nil, invalid("forbidden_unlink_request", "An embedded wallet cannot be unlinked")
 	case !slices.ContainsFunc(creds, func(other *credential) bool { return other != creds[i] && other.SignInEnabled }):
 		return nil, invalid("cannot_delete_last_sign_in_verified_credential", "The last credential cannot be unlinked")

@@ -1,15 +1,43 @@
 package stepuptest
 
 import (
+	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
+	"sync"
 )
 
-type room struct {
-	ID      string    `json:"roomId"`
-	Parties [1]string `json:"serverKeygenIds"`
+// Room is a room that the sandbox has opened, and what the request for it said.
+type Room struct {
+	ID       string `json:"id"`
+	WalletID string `json:"walletId"`
+	// Open is true until the room has served, or its stream has ended.
+	Open bool `json:"open"`
+
+	// ExportID is set for an export, and the rest for a signature.
+	ExportID    string          `json:"exportId,omitempty"`
+	Message     string          `json:"message,omitempty"`
+	IsFormatted bool            `json:"isFormatted"`
+	Context     json.RawMessage `json:"context,omitempty"`
+	Delegated   bool            `json:"delegated"`
+}
+
+// Rooms returns the latest 1,000 rooms, oldest first.
+func (s *Server) Rooms() []Room { return s.rooms.list() }
+
+// EndRoom ends a room's stream, with an error event unless failure is empty. It
+// reports whether the stream was open.
+func (s *Server) EndRoom(id, failure string) (open bool) {
+	if failure == "" {
+		return s.rooms.end(id, streamEvent{})
+	}
+	return s.rooms.end(id, streamEvent{"error", struct {
+		Error string `json:"error"`
+	}{failure}})
 }
 
 func (c *call) export() (any, error) {
@@ -17,63 +45,137 @@ func (c *call) export() (any, error) {
 	if c.decode(&in) != nil || in.ExportID == "" {
 		return nil, refuse(http.StatusBadRequest, "", "exportId is required")
 	}
-	return c.openRoom()
+	return c.grantRoom(Room{ExportID: in.ExportID})
 }
 
 func (c *call) sign() (any, error) {
-	var in struct{ Message string }
+	var in struct {
+		Message     string
+		IsFormatted bool
+		Context     json.RawMessage
+	}
 	if c.decode(&in) != nil || in.Message == "" {
 		return nil, refuse(http.StatusBadRequest, "", "message is required")
 	}
-	return c.openRoom()
+	return c.grantRoom(Room{
+		Message: in.Message, IsFormatted: in.IsFormatted, Context: in.Context, Delegated: c.session == nil,
+	})
 }
 
-func (c *call) openRoom() (any, error) {
-	if c.req.PathValue("wallet") != c.user.WalletID {
+// grantRoom returns the room that the reply is to open.
+func (c *call) grantRoom(r Room) (any, error) {
+	w := c.wallets[c.req.PathValue("wallet")]
+	if w == nil || w.owner != c.user {
 		return nil, invalid("invalid_wallet_id", "The user has no such embedded wallet")
 	}
-	return &room{newID(), [1]string{newID()}}, nil
+	r.ID, r.WalletID = (rand.Text() + rand.Text())[:32], w.ID
+	return r, nil
 }
 
-// serveRoom streams a room to a client that accepts events, and holds the
-// stream open until the client leaves or EndRoom is called.
-func (s *Server) serveRoom(w http.ResponseWriter, req *http.Request, r *room) {
-	if !strings.Contains(req.Header.Get("Accept"), "text/event-stream") {
-		writeJSON(w, http.StatusOK, r)
+const maxRooms = 1000
+
+// roomList holds a sandbox's rooms. It has a lock of its own.
+type roomList struct {
+	mu     sync.Mutex
+	open   map[string]openRoom
+	recent []Room
+}
+
+type openRoom struct {
+	Room
+	last chan streamEvent // takes the stream's last event; nil if there is no stream
+}
+
+// streamEvent is a server-sent event. Its zero value writes nothing.
+type streamEvent struct {
+	name string
+	data any
+}
+
+func (e streamEvent) write(w http.ResponseWriter) {
+	if e.name == "" {
 		return
 	}
-	end := make(chan string, 1)
-	s.locked(func() { s.rooms[r.ID] = end })
-	defer s.locked(func() { delete(s.rooms, r.ID) })
-
-	w.Header().Set("Content-Type", "text/event-stream")
-	writeEvent(w, "room_created", r)
-	select {
-	case <-req.Context().Done():
-	case failure := <-end:
-		if failure != "" {
-			writeEvent(w, "error", struct {
-				Error string `json:"error"`
-			}{failure})
-		}
-	}
-}
-
-func writeEvent(w http.ResponseWriter, name string, data any) {
-	encoded, _ := json.Marshal(data) // the sandbox's own structs
-	_, _ = fmt.Fprintf(w, "event: %s\ndata: %s\n\n", name, encoded)
+	encoded, _ := json.Marshal(e.data) // the sandbox's own structs
+	_, _ = fmt.Fprintf(w, "event: %s\ndata: %s\n\n", e.name, encoded)
 	_ = http.NewResponseController(w).Flush()
 }
 
-// EndRoom ends a room's stream, with an error event unless failure is empty. It
-// reports whether the stream was open.
-func (s *Server) EndRoom(id, failure string) (open bool) {
-	s.locked(func() {
-		var end chan string
-		if end, open = s.rooms[id]; open {
-			delete(s.rooms, id)
-			end <- failure
+// serve opens a room. To a client that accepts events it holds a stream open,
+// and the room lasts as long as that does.
+func (l *roomList) serve(w http.ResponseWriter, req *http.Request, r Room) {
+	created := struct {
+		ID      string    `json:"roomId"`
+		Parties [1]string `json:"serverKeygenIds"`
+	}{r.ID, [1]string{newID()}}
+	if !strings.Contains(req.Header.Get("Accept"), "text/event-stream") {
+		l.add(openRoom{Room: r})
+		writeJSON(w, http.StatusOK, created)
+		return
+	}
+	last := make(chan streamEvent, 1)
+	l.add(openRoom{r, last})
+	defer l.end(r.ID, streamEvent{})
+
+	w.Header().Set("Content-Type", "text/event-stream")
+	streamEvent{"room_created", created}.write(w)
+	select {
+	case <-req.Context().Done():
+	case event := <-last:
+		event.write(w)
+	}
+}
+
+func (l *roomList) add(r openRoom) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.open[r.ID], l.recent = r, append(l.recent, r.Room)
+	if len(l.recent) > maxRooms {
+		if oldest := l.recent[0].ID; l.open[oldest].last == nil {
+			delete(l.open, oldest) // it has no stream whose end would close it
 		}
-	})
-	return open
+		l.recent = l.recent[1:]
+	}
+}
+
+// end closes a room, and reports whether it had a stream that was open.
+func (l *roomList) end(id string, last streamEvent) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.close(id, last)
+}
+
+func (l *roomList) close(id string, last streamEvent) bool {
+	stream := l.open[id].last
+	delete(l.open, id)
+	if stream != nil {
+		stream <- last
+	}
+	return stream != nil
+}
+
+// complete ends an open room's ceremony, unless check refuses the room.
+func (l *roomList) complete(id string, check func(Room) error) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	r, ok := l.open[id]
+	if !ok {
+		return errors.New("stepuptest: the room is unknown, has closed or has served")
+	}
+	if err := check(r.Room); err != nil {
+		return err
+	}
+	l.close(id, streamEvent{"ceremony_complete", struct{}{}})
+	return nil
+}
+
+func (l *roomList) list() []Room {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	rooms := slices.Clone(l.recent)
+	for i := range rooms {
+		_, rooms[i].Open = l.open[rooms[i].ID]
+		rooms[i].Context = slices.Clone(rooms[i].Context)
+	}
+	return rooms
 }

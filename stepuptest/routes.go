@@ -14,8 +14,12 @@ const (
 	anyone     access = iota
 	signingIn         // any session, even one that still wants MFA
 	signedIn          // a finished session
+	app               // an API token
 	delegation        // an API token and a wallet's API key
 )
+
+// byApp reports whether the route is under /environments, and not /sdk.
+func (a access) byApp() bool { return a == app || a == delegation }
 
 type route struct {
 	pattern string // as for http.ServeMux, relative to the environment
@@ -74,6 +78,7 @@ var routes = []route{
 
 	{"POST waas/{wallet}/privateKey/export", signedIn, scopeExport, (*call).export},
 	{"POST waas/{wallet}/signMessage", signedIn, scopeSign, (*call).sign},
+	{"GET waas/{wallet}", app, "", (*call).getWallet},
 	{"POST waas/{wallet}/delegatedAccess/signMessage", delegation, scopeSign, (*call).sign},
 
 	// These have their gates and nothing behind them.
@@ -106,7 +111,7 @@ func (s *Server) handler() http.Handler {
 	for _, r := range routes {
 		method, path, _ := strings.Cut(r.pattern, " ")
 		prefix := sdk
-		if r.access == delegation {
+		if r.access.byApp() {
 			prefix = server
 		}
 		mount(method+" "+prefix+path, prefix, r)

@@ -6,8 +6,8 @@
 //
 // It enforces the step-up protocol: signed JWTs, expiry, single use, scope
 // rules, MFA over re-auth, codes that are good once, and real signature,
-// WebAuthn and PKCE checks. It makes no MPC: exporting and signing open a room,
-// and no key or signature comes of it.
+// WebAuthn and PKCE checks. It runs no MPC ceremony: each embedded wallet has a
+// whole key, which [Server.Party] uses in the place of Dynamic's library.
 //
 // It was written from Dynamic's documentation and clients, not from its server,
 // and it shares no wire types or routes with the client in this module.
@@ -26,6 +26,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/loopback"
 	"github.com/stepup-go/stepup/stepuptest/internal/keyset"
 )
@@ -51,6 +52,7 @@ type Server struct {
 	serving   sync.WaitGroup
 	offset    atomic.Int64 // how far the clock has been moved
 	apiToken  string
+	rooms     roomList
 
 	mu       sync.Mutex // guards all below, and every User
 	settings Settings
@@ -58,7 +60,7 @@ type Server struct {
 	policies map[stepup.Scope]Policy
 	users    []*User
 	trusted  map[string]trustedKey
-	rooms    map[string]chan string
+	wallets  map[string]*Wallet
 	inbox    []Message
 	faults   []*Fault
 	log      []Request
@@ -116,7 +118,8 @@ func serve(listener net.Listener, dial func(context.Context, string, string) (ne
 		keys:          keyset.New(),
 		policies:      map[stepup.Scope]Policy{},
 		trusted:       map[string]trustedKey{},
-		rooms:         map[string]chan string{},
+		wallets:       map[string]*Wallet{},
+		rooms:         roomList{open: map[string]openRoom{}},
 	}
 	s.BaseURL = s.root + apiPath
 	s.http = &http.Server{Handler: s.handler(), ReadHeaderTimeout: 10 * time.Second, ErrorLog: log.New(io.Discard, "", 0)}
@@ -150,6 +153,11 @@ func (s *Server) locked(f func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	f()
+}
+
+// badInput is the error for an argument that can never work.
+func badInput(format string, args ...any) error {
+	return errs.Invalid("stepuptest: "+format, args...)
 }
 
 // newID returns a random UUID.

@@ -3,7 +3,6 @@ package stepuptest
 import (
 	"cmp"
 	"crypto/sha256"
-	"crypto/subtle"
 	"fmt"
 	"net/http"
 	"slices"
@@ -77,8 +76,8 @@ func (c *call) authenticate(a access) error {
 	if a == anyone {
 		return nil
 	}
-	if a == delegation {
-		return c.authenticateApp(bearerToken(c.req))
+	if a.byApp() {
+		return c.authenticateApp(a)
 	}
 	var claims sessionClaims
 	if !c.keys.Verify(presentedSession(c.req, &c.settings), &claims, c.now) {
@@ -89,16 +88,6 @@ func (c *call) authenticate(a access) error {
 		return errUnauthorized
 	}
 	c.user = c.session.user
-	return nil
-}
-
-func (c *call) authenticateApp(token string) error {
-	same := func(a, b string) bool { return subtle.ConstantTimeCompare([]byte(a), []byte(b)) == 1 }
-	i := slices.IndexFunc(c.users, func(u *User) bool { return u.WalletID == c.req.PathValue("wallet") })
-	if i < 0 || !same(token, c.apiToken) || !same(c.req.Header.Get("X-Dyn-Wallet-Api-Key"), c.users[i].walletKey) {
-		return errUnauthorized
-	}
-	c.user = c.users[i]
 	return nil
 }
 

@@ -109,9 +109,10 @@ var requestLimits = []struct {
 	window time.Duration
 }{{60, 10 * time.Second}, {250, time.Minute}, {500, 5 * time.Minute}}
 
-// throttle counts a request against the limits for one IP address.
-func (c *call) throttle() error {
-	if !c.settings.RateLimits {
+// throttle counts a request against the limits for one IP address, which
+// apply only under /sdk.
+func (c *call) throttle(a access) error {
+	if !c.settings.RateLimits || a.byApp() {
 		return nil
 	}
 	for _, limit := range requestLimits {

@@ -2,22 +2,22 @@ package stepuptest
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
 	"maps"
 	"strings"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/stepuptest/internal/wholekey"
 )
 
 // User is an account in the sandbox. Its Add methods set it up without a proof.
 type User struct {
 	ID       string
 	Email    string // of its first credential, if that is an email address
-	WalletID string // its embedded wallet, to export and to sign with
+	WalletID string // its embedded EVM wallet, to export and to sign with
 
 	server      *Server
-	walletKey   string
+	wallet      *Wallet
 	credentials []*credential
 	devices     []*totpDevice
 	passkeys    []*passkey
@@ -36,13 +36,10 @@ func (s *Server) NewUser() (u *User) {
 }
 
 func (s *Server) addUser(first credential) *User {
-	u := &User{ID: newID(), Email: first.Email, server: s, walletKey: rand.Text()}
+	u := &User{ID: newID(), Email: first.Email, server: s}
 	u.add(first)
-	var address [20]byte // nobody has its key
-	_, _ = rand.Read(address[:])
-	embedded := walletCredential("eip155", fmt.Sprintf("0x%x", address))
-	embedded.WalletName, embedded.WalletProvider, embedded.SignInEnabled = "dynamicwaas", "embeddedWallet", false
-	u.WalletID = u.add(embedded).ID
+	u.wallet = u.addWallet(stepup.ChainEVM, wholekey.NewEVM())
+	u.WalletID = u.wallet.ID
 	s.users = append(s.users, u)
 	return u
 }
@@ -59,11 +56,6 @@ func (u *User) Config() stepup.Config {
 		cfg.Session, _ = s.issue(s.newSession(u, with, sessionFinished, Origin, s.Now()), s.Now())
 	})
 	return cfg
-}
-
-// Delegation returns the right to sign with the user's embedded wallet.
-func (u *User) Delegation() stepup.Delegation {
-	return stepup.Delegation{APIToken: u.server.apiToken, WalletAPIKey: u.walletKey}
 }
 
 // RevokeSessions ends all of the user's sessions.
