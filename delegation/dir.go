@@ -1,0 +1,149 @@
+package delegation
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"time"
+
+	"github.com/gofrs/flock"
+
+	"github.com/stepup-go/stepup/internal/turn"
+)
+
+const (
+	recordSuffix = ".json"
+	draftSuffix  = ".tmp"
+	lockName     = "lock"
+	lockPoll     = 5 * time.Millisecond
+)
+
+// Dir returns a Store that keeps each wallet in a file, in the folder at path.
+// The first write creates the folder, for its owner alone. A crash in the middle
+// of a write leaves the earlier record whole, and the processes of one machine
+// may share the folder. Several machines need the package delegation/redis.
+func Dir(path string) Store { return &dir{path: path} }
+
+// dir opens its files through os.Root, which keeps every name inside the folder,
+// and on Windows lets a file be replaced while it is being read.
+type dir struct {
+	path    string
+	writers turn.Set // so that this process's writers queue, and only one polls the lock file
+}
+
+func (d *dir) Load(ctx context.Context, name string) ([]byte, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	file, err := os.OpenInRoot(d.path, name+recordSuffix)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer func() { _ = file.Close() }()
+	return io.ReadAll(io.LimitReader(file, maxRecord+1))
+}
+
+func (d *dir) Swap(ctx context.Context, name string, old, next []byte) (bool, error) {
+	unlock, err := d.lock(ctx)
+	if err != nil {
+		return false, err
+	}
+	defer unlock()
+	if stored, err := d.Load(ctx, name); err != nil || !bytes.Equal(stored, old) {
+		return false, err
+	}
+	err = d.replace(name, next)
+	return err == nil, err
+}
+
+func (d *dir) List(ctx context.Context) ([]string, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	entries, err := os.ReadDir(d.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	var names []string
+	for _, entry := range entries {
+		if name, ok := strings.CutSuffix(entry.Name(), recordSuffix); ok {
+			names = append(names, name)
+		}
+	}
+	return names, err
+}
+
+// lock shuts out other writers. The operating system frees it if its holder dies.
+func (d *dir) lock(ctx context.Context) (unlock func(), err error) {
+	release, err := d.writers.Take(ctx, lockName)
+	if err != nil {
+		return nil, err
+	}
+	file := flock.New(filepath.Join(d.path, lockName))
+	if err = makeFolder(filepath.Clean(d.path)); err == nil {
+		_, err = file.TryLockContext(ctx, lockPoll)
+	}
+	if err != nil {
+		release()
+		return nil, err
+	}
+	return func() { _ = file.Unlock(); release() }, nil
+}
+
+// replace writes a draft and renames it over the record. A wallet's draft always
+// has the same name, so one that a crash left goes with the wallet's next write,
+// and no share outlasts its revocation.
+func (d *dir) replace(name string, data []byte) error {
+	root, err := os.OpenRoot(d.path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = root.Close() }()
+	draft, err := root.OpenFile(name+draftSuffix, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = draft.Write(data)
+	if err := errors.Join(err, draft.Sync(), draft.Close()); err != nil {
+		return err
+	}
+	if err := root.Rename(name+draftSuffix, name+recordSuffix); err != nil {
+		return err
+	}
+	return syncFolder(d.path)
+}
+
+// makeFolder is os.MkdirAll, but the folders that it makes survive a power cut.
+func makeFolder(path string) error {
+	parent := filepath.Dir(path)
+	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) || parent == path {
+		return err
+	}
+	if err := makeFolder(parent); err != nil {
+		return err
+	}
+	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncFolder(parent)
+}
+
+// syncFolder puts a folder's list of names on the disk. Windows has no such call.
+func syncFolder(path string) error {
+	if runtime.GOOS == "windows" {
+		return nil
+	}
+	folder, err := os.Open(path) //nolint:gosec // the app chose this folder
+	if err != nil {
+		return err
+	}
+	return errors.Join(folder.Sync(), folder.Close())
+}

@@ -1,0 +1,141 @@
+package delegation
+
+import (
+	"cmp"
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"io"
+	"log/slog"
+	"net/http"
+	"strings"
+	"time"
+)
+
+const (
+	signatureHeader = "X-Dynamic-Signature-256"
+	maxBody         = 1 << 20
+
+	eventCreated = "wallet.delegation.created"
+	eventRevoked = "wallet.delegation.revoked"
+)
+
+// webhook turns Dynamic's requests into records.
+type webhook struct {
+	environmentID string
+	secret        []byte
+}
+
+// event is a delegation or a revocation, as Dynamic sends it.
+type event struct {
+	EnvironmentID string `json:"environmentId"`
+	Timestamp     string `json:"timestamp"`
+	UserID        string `json:"userId"`
+	Data          struct {
+		WalletID string    `json:"walletId"`
+		UserID   string    `json:"userId"`
+		Chain    string    `json:"chain"`
+		Address  string    `json:"publicKey"`
+		Share    *envelope `json:"encryptedDelegatedShare"`
+		APIKey   *envelope `json:"encryptedWalletApiKey"`
+	} `json:"data"`
+}
+
+// read returns the record that req brings, or nil for an event of another kind.
+func (h *webhook) read(w http.ResponseWriter, req *http.Request) (*record, *refusal) {
+	if req.Method != http.MethodPost {
+		w.Header().Set("Allow", http.MethodPost)
+		return nil, refuse(http.StatusMethodNotAllowed, "a webhook must be a POST")
+	}
+	body, err := io.ReadAll(http.MaxBytesReader(w, req.Body, maxBody))
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, refuse(http.StatusRequestEntityTooLarge, "the body is larger than 1 MiB")
+	} else if err != nil {
+		return nil, refuse(http.StatusBadRequest, "the body could not be read")
+	}
+	if !h.signed(body, req.Header.Get(signatureHeader)) {
+		return nil, refuse(http.StatusUnauthorized, "the signature is missing, or was made with another secret")
+	}
+	return h.parse(body)
+}
+
+func (h *webhook) signed(body []byte, header string) bool {
+	digits, ok := strings.CutPrefix(header, "sha256=")
+	signature, err := hex.DecodeString(digits)
+	mac := hmac.New(sha256.New, h.secret)
+	mac.Write(body)
+	return ok && err == nil && hmac.Equal(signature, mac.Sum(nil))
+}
+
+func (h *webhook) parse(body []byte) (*record, *refusal) {
+	// The name is read alone, because other events have data of other shapes.
+	var head struct {
+		Name string `json:"eventName"`
+	}
+	if json.Unmarshal(body, &head) != nil {
+		return nil, refuse(http.StatusBadRequest, "the body is not a JSON event")
+	}
+	if head.Name != eventCreated && head.Name != eventRevoked {
+		return nil, nil
+	}
+	var e event
+	if json.Unmarshal(body, &e) != nil {
+		return nil, refuse(http.StatusBadRequest, "a field of the event has the wrong type")
+	}
+	revoked := head.Name == eventRevoked
+	if revoked {
+		// Dynamic's example of a revocation names no environment.
+		e.EnvironmentID = cmp.Or(e.EnvironmentID, h.environmentID)
+	}
+
+	walletID, validID := cleanWalletID(e.Data.WalletID)
+	at, validTime := parseTimestamp(e.Timestamp)
+	rec := &record{Version: recordVersion, EnvironmentID: h.environmentID, WalletID: walletID, Timestamp: at}
+	switch {
+	case !strings.EqualFold(e.EnvironmentID, h.environmentID):
+		return nil, refuse(http.StatusForbidden, "the event is not for this environment")
+	case !validID:
+		return nil, refuse(http.StatusBadRequest, "the event has no valid walletId")
+	case !validTime:
+		return nil, refuse(http.StatusBadRequest, "the event has no timestamp with a date, a time and a zone")
+	case revoked:
+		rec.Revoked = true
+		return rec, nil
+	case e.Data.Share == nil || e.Data.APIKey == nil:
+		return nil, refuse(http.StatusBadRequest, "the event lacks its encrypted share or API key")
+	}
+	rec.UserID, rec.Chain, rec.Address = cmp.Or(e.Data.UserID, e.UserID), e.Data.Chain, e.Data.Address
+	rec.Share, rec.APIKey = e.Data.Share, e.Data.APIKey
+	return rec, nil
+}
+
+// parseTimestamp reads an ISO 8601 time of any precision, and returns it in UTC.
+// A time with no zone is refused, because it cannot be put in order.
+func parseTimestamp(s string) (time.Time, bool) {
+	for _, zone := range []string{"Z07:00", "Z0700", "Z07"} {
+		if t, err := time.Parse("2006-01-02T15:04:05"+zone, strings.ToUpper(s)); err == nil {
+			return t.UTC(), true
+		}
+	}
+	return time.Time{}, false
+}
+
+// refusal is an answer other than 200.
+type refusal struct {
+	status int
+	reason string // for the sender, so it repeats nothing from the request or from inside
+	cause  error  // for the log; set when the fault is on our side
+}
+
+func refuse(status int, reason string) *refusal { return &refusal{status: status, reason: reason} }
+
+func (r *refusal) log(ctx context.Context, log *slog.Logger) {
+	if r.cause != nil {
+		log.ErrorContext(ctx, "delegation event not stored", "status", r.status, "error", r.cause)
+	} else {
+		log.WarnContext(ctx, "delegation request refused", "status", r.status, "reason", r.reason)
+	}
+}
