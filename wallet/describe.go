@@ -1,0 +1,175 @@
+package wallet
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"math/big"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/ethereum/go-ethereum/common"
+	"github.com/ethereum/go-ethereum/core/types"
+	"github.com/ethereum/go-ethereum/signer/core/apitypes"
+	"github.com/mr-tron/base58"
+
+	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/wallet/internal/solanatx"
+)
+
+// Each description completes "Confirm that you want to …". Text that the caller
+// chose is quoted, so that it cannot pass for our own words.
+
+// maxShown is how many characters of a message, or of a name, a person is shown.
+const maxShown = 1000
+
+// network is a chain's name, and its coin's.
+type network struct{ name, coin string }
+
+var evmNetworks = map[string]network{
+	"1":        {"Ethereum", "ETH"},
+	"10":       {"OP Mainnet", "ETH"},
+	"56":       {"BNB Smart Chain", "BNB"},
+	"137":      {"Polygon", "POL"},
+	"8453":     {"Base", "ETH"},
+	"42161":    {"Arbitrum One", "ETH"},
+	"43114":    {"Avalanche", "AVAX"},
+	"84532":    {"Base Sepolia", "ETH"},
+	"11155111": {"Sepolia", "ETH"},
+}
+
+var clusterNames = map[Cluster]string{
+	SolanaMainnet: "Solana mainnet",
+	SolanaTestnet: "Solana testnet",
+	SolanaDevnet:  "Solana devnet",
+}
+
+// tokenCalls are the calls of ERC-20 that take an address and an amount, by selector.
+var tokenCalls = map[string]string{
+	"\xa9\x05\x9c\xbb": "transfer",
+	"\x09\x5e\xa7\xb3": "approve",
+}
+
+func describeMessage(wallet string, message []byte) string {
+	if !utf8.Valid(message) {
+		shown, rest := shorten(fmt.Sprintf("%#x", message))
+		return fmt.Sprintf("use wallet %s to sign the bytes %s%s", wallet, shown, rest)
+	}
+	return fmt.Sprintf("use wallet %s to sign the message %s", wallet, quote(string(message)))
+}
+
+func describeTypedData(wallet string, data apitypes.TypedData) string {
+	s := fmt.Sprintf("use wallet %s to sign %s data", wallet, quote(data.PrimaryType))
+	if data.Domain.Name != "" {
+		s += " for " + quote(data.Domain.Name)
+	}
+	if data.Domain.VerifyingContract != "" {
+		s += " at contract " + text.Plain(data.Domain.VerifyingContract)
+	}
+	if data.Domain.ChainId != nil {
+		id := (*big.Int)(data.Domain.ChainId).String()
+		s += " on " + chainName(evmNetworks[id].name, id)
+	}
+	values, _ := json.Marshal(data.Message) // only strings and booleans, in lists and maps
+	shown, rest := shorten(string(values))
+	return s + ": " + text.Plain(shown) + rest
+}
+
+func describeEVMTx(wallet string, tx *types.Transaction) string {
+	id := tx.ChainId().String()
+	network := evmNetworks[id]
+	amount := func(wei *big.Int) string {
+		if network.coin == "" {
+			return wei.String() + " wei"
+		}
+		return decimal(wei, 18) + " " + network.coin
+	}
+
+	recipient := "a new contract"
+	if to := tx.To(); to != nil {
+		recipient = to.Hex()
+	}
+	s := fmt.Sprintf("send %s from wallet %s to %s on %s",
+		amount(tx.Value()), wallet, recipient, chainName(network.name, id))
+	if call, ok := describeTokenCall(tx); ok {
+		s += ", calling " + call
+	} else if len(tx.Data()) > 0 {
+		s += fmt.Sprintf(", with %d bytes of data", len(tx.Data()))
+	}
+	if n := len(tx.SetCodeAuthorizations()); n > 0 {
+		s += fmt.Sprintf(", setting the code of %d account(s)", n)
+	}
+	fee := new(big.Int).Sub(tx.Cost(), tx.Value())
+	return s + ", for a fee of up to " + amount(fee)
+}
+
+// describeTokenCall shows who gets the tokens, since the transaction's own
+// recipient is only the token's contract.
+func describeTokenCall(tx *types.Transaction) (string, bool) {
+	const selector, word = 4, 32
+	data := tx.Data()
+	if tx.To() == nil || len(data) < selector+2*word {
+		return "", false
+	}
+	name, ok := tokenCalls[string(data[:selector])]
+	who := common.BytesToAddress(data[selector:][:word])
+	units := new(big.Int).SetBytes(data[selector+word:][:word])
+	return fmt.Sprintf("%s(%s, %s)", name, who.Hex(), units), ok
+}
+
+func describeSolanaTx(wallet string, m solanatx.Message, cluster Cluster) string {
+	var steps []string
+	for _, in := range m.Instructions {
+		from, to, lamports, isTransfer := in.Transfer()
+		call := "calls program " + base58.Encode(in.Program)
+		switch {
+		case isTransfer:
+			steps = append(steps, fmt.Sprintf("sends %s SOL from %s to %s",
+				decimal(new(big.Int).SetUint64(lamports), 9), solanaAddress(from), solanaAddress(to)))
+		case !slices.Contains(steps, call):
+			steps = append(steps, call)
+		}
+	}
+	if len(steps) == 0 {
+		steps = []string{"only pays a fee"}
+	}
+	return fmt.Sprintf("use wallet %s to sign a transaction on %s that %s",
+		wallet, chainName(clusterNames[cluster], string(cluster)), strings.Join(steps, ", and "))
+}
+
+func solanaAddress(key []byte) string {
+	if key == nil {
+		return "an account in a lookup table"
+	}
+	return base58.Encode(key)
+}
+
+func chainName(name, id string) string {
+	if name == "" {
+		return "chain " + id
+	}
+	return name + " (chain " + id + ")"
+}
+
+// decimal writes an amount of a coin's smallest unit in whole coins, exactly.
+func decimal(units *big.Int, places int) string {
+	digits := fmt.Appendf(nil, "%0*d", places+1, units)
+	digits = slices.Insert(digits, len(digits)-places, '.')
+	return string(bytes.TrimSuffix(bytes.TrimRight(digits, "0"), []byte(".")))
+}
+
+func quote(s string) string {
+	shown, rest := shorten(s)
+	return strconv.Quote(shown) + rest
+}
+
+// shorten returns the start of s and, if that is not all of it, words that say so.
+func shorten(s string) (shown, rest string) {
+	runes := []rune(s)
+	if len(runes) <= maxShown {
+		return s, ""
+	}
+	return string(runes[:maxShown]), fmt.Sprintf(" and %d more characters", len(runes)-maxShown)
+}

@@ -1,0 +1,141 @@
+package wallet
+
+import (
+	"fmt"
+	"math/big"
+
+	"github.com/ethereum/go-ethereum/common/hexutil"
+	"github.com/ethereum/go-ethereum/core/types"
+	"github.com/ethereum/go-ethereum/crypto"
+	"github.com/ethereum/go-ethereum/rlp"
+
+	"github.com/stepup-go/stepup/internal/errs"
+)
+
+// evmTx is our own copy of a transaction that is to be signed.
+type evmTx struct {
+	tx      *types.Transaction // with its chain id set, and no blobs
+	signer  types.Signer
+	sidecar *types.BlobTxSidecar // the blobs, which a signature does not cover
+}
+
+func copyChainID(id *big.Int) (*big.Int, error) {
+	if id == nil || id.Sign() <= 0 || !id.IsInt64() {
+		return nil, errs.Invalid("wallet: the chain id must be a positive 64-bit number, " +
+			"such as 1 for Ethereum")
+	}
+	return new(big.Int).Set(id), nil
+}
+
+func newEVMTx(tx *types.Transaction, chainID *big.Int) (_ evmTx, err error) {
+	defer func() {
+		if recover() != nil { // go-ethereum offers no other test for a nil or zero Transaction
+			err = errs.Invalid("wallet: the transaction is empty: make one with types.NewTx")
+		}
+	}()
+	if chainID, err = copyChainID(chainID); err != nil {
+		return evmTx{}, err
+	}
+	if len(tx.Data()) > maxSize {
+		return evmTx{}, tooLarge("the transaction")
+	}
+	// A blank signature replaces any old one, and records the chain id in every
+	// type of transaction. It is refused if the transaction names another chain.
+	signer := types.LatestSignerForChainID(chainID)
+	blank, err := tx.WithoutBlobTxSidecar().WithSignature(signer, make([]byte, crypto.SignatureLength))
+	if err == nil {
+		blank, err = copyTx(blank)
+	}
+	if err != nil {
+		return evmTx{}, errs.Invalid("wallet: the transaction cannot be signed: %w", err)
+	}
+	return evmTx{tx: blank, signer: signer, sidecar: tx.BlobTxSidecar()}, nil
+}
+
+// copyTx makes a deep copy. go-ethereum's own copies share their storage keys.
+func copyTx(tx *types.Transaction) (*types.Transaction, error) {
+	encoded, err := tx.MarshalBinary()
+	if err != nil {
+		return nil, err
+	}
+	copied := new(types.Transaction)
+	return copied, copied.UnmarshalBinary(encoded)
+}
+
+func (t evmTx) payload(wallet string) (payload, error) {
+	unsigned, err := t.encodeUnsigned()
+	if err != nil {
+		return payload{}, err
+	}
+	if len(unsigned) > maxSize {
+		return payload{}, tooLarge("the transaction")
+	}
+	digest := crypto.Keccak256Hash(unsigned)
+	if digest != t.signer.Hash(t.tx) {
+		return payload{}, errs.Invalid("wallet: transactions of type %d are not supported", t.tx.Type())
+	}
+	forApprove, err := copyTx(t.tx)
+	if err != nil {
+		return payload{}, fmt.Errorf("wallet: copying the transaction: %w", err)
+	}
+	return payload{
+		request: Request{Tx: forApprove, Description: describeEVMTx(wallet, t.tx)},
+		message: hexutil.Encode(unsigned),
+		context: signContext{EVMTransaction: t.context()}.encode(),
+		input:   digest[:],
+	}, nil
+}
+
+// encodeUnsigned returns the bytes whose hash is signed, which Dynamic wants and
+// go-ethereum does not export. They are the transaction's usual encoding without
+// its last three fields, v, r and s.
+func (t evmTx) encodeUnsigned() ([]byte, error) {
+	encoded, err := t.tx.MarshalBinary()
+	if err != nil {
+		return nil, fmt.Errorf("wallet: encoding the transaction: %w", err)
+	}
+	var prefix []byte
+	if t.tx.Type() != types.LegacyTxType {
+		prefix, encoded = []byte{t.tx.Type()}, encoded[1:]
+	}
+	var fields []rlp.RawValue
+	if err := rlp.DecodeBytes(encoded, &fields); err != nil {
+		return nil, fmt.Errorf("wallet: encoding the transaction: %w", err)
+	}
+	fields = fields[:len(fields)-3]
+	if t.tx.Type() == types.LegacyTxType { // EIP-155 puts the chain id and two zeros in their place
+		chainID := rlp.AppendUint64(nil, t.signer.ChainID().Uint64())
+		fields = append(fields, chainID, rlp.EmptyString, rlp.EmptyString)
+	}
+	encoded, err = rlp.EncodeToBytes(fields)
+	return append(prefix, encoded...), err
+}
+
+func (t evmTx) context() *evmTxContext {
+	c := &evmTxContext{
+		To:      t.tx.To(),
+		ChainID: t.signer.ChainID(),
+		Nonce:   t.tx.Nonce(),
+		Value:   (*hexutil.Big)(t.tx.Value()),
+		Data:    t.tx.Data(),
+		Gas:     hexutil.Uint64(t.tx.Gas()),
+	}
+	switch t.tx.Type() {
+	case types.LegacyTxType, types.AccessListTxType:
+		c.GasPrice = (*hexutil.Big)(t.tx.GasPrice())
+	default:
+		c.MaxFeePerGas = (*hexutil.Big)(t.tx.GasFeeCap())
+		c.MaxPriorityFeePerGas = (*hexutil.Big)(t.tx.GasTipCap())
+	}
+	return c
+}
+
+// withSignature takes a signature whose v is 27 or 28.
+func (t evmTx) withSignature(signature []byte) (*types.Transaction, error) {
+	signature[crypto.RecoveryIDOffset] -= vOffset
+	signed, err := t.tx.WithSignature(t.signer, signature)
+	if err != nil || t.sidecar == nil {
+		return signed, err
+	}
+	return signed.WithBlobTxSidecar(t.sidecar), nil
+}
