@@ -1,0 +1,6 @@
+package node
+
+import "time"
+
+// SetAbandonedJobLimit replaces the 30 seconds, which a test with a real process cannot simulate.
+func (p *Party) SetAbandonedJobLimit(limit time.Duration) { p.supervisor.abandonedLimit = limit }
