@@ -3,10 +3,12 @@ package text
 
 import (
 	"bytes"
+	"encoding/base64"
 	"encoding/binary"
 	"strings"
 	"unicode"
 	"unicode/utf16"
+	"unicode/utf8"
 )
 
 // blank reports whether r is white space or an invisible character, such as a
@@ -18,14 +20,39 @@ func blank(r rune) bool {
 // Trim removes white space and invisible characters from both ends of s.
 func Trim(s string) string { return strings.TrimFunc(s, blank) }
 
+// closingQuotes has the marks that open a quotation. Word processors and chat
+// apps turn straight quotes into the curly ones.
+var closingQuotes = map[rune]string{'"': `"`, '\'': `'`, '`': "`", '“': `”`, '‘': `’`}
+
 // Unquote is Trim that also removes the quotes in which local storage and env
 // files keep a value. It is for values that have no quotes of their own.
 func Unquote(s string) string {
-	for s = Trim(s); len(s) >= 2 && s[0] == s[len(s)-1] && strings.ContainsRune("\"'`", rune(s[0])); {
-		s = Trim(s[1 : len(s)-1])
+	for {
+		s = Trim(s)
+		opening, size := utf8.DecodeRuneInString(s)
+		closing, opens := closingQuotes[opening]
+		inner, closes := strings.CutSuffix(s[size:], closing)
+		if !opens || !closes {
+			return s
+		}
+		s = inner
 	}
-	return s
 }
+
+// Visible reports whether s is valid UTF-8 with no control character, white
+// space or invisible character in it.
+func Visible(s string) bool {
+	hidden := func(r rune) bool { return blank(r) || !unicode.IsGraphic(r) }
+	return utf8.ValidString(s) && !strings.ContainsFunc(s, hidden)
+}
+
+// Base64 decodes s, which may be in either alphabet, padded or not, and broken
+// into lines.
+func Base64(s string) ([]byte, error) {
+	return base64.RawURLEncoding.DecodeString(toURLAlphabet.Replace(strings.TrimRight(s, "=\r\n")))
+}
+
+var toURLAlphabet = strings.NewReplacer("+", "-", "/", "_")
 
 // Ungroup removes the spaces, dashes and invisible characters from s.
 func Ungroup(s string) string {
@@ -77,9 +104,15 @@ func Decode(file []byte) string {
 	return Trim(string(utf16.Decode(units)))
 }
 
+// MaxCode is the most bytes that a typed code may have, spaces included.
+const MaxCode = 256
+
 // Code returns a typed six-digit code as the server wants it, and reports
 // whether it is one.
 func Code(s string) (string, bool) {
-	digits, ok := Digits(s)
+	if len(s) > MaxCode {
+		return "", false
+	}
+	digits, ok := Digits(Unquote(s))
 	return digits, ok && len(digits) == 6
 }
