@@ -3,9 +3,9 @@ package mfa
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/url"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -14,6 +14,7 @@ import (
 	otptotp "github.com/pquerna/otp/totp"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 )
 
@@ -32,31 +33,36 @@ var algorithms = map[string]otp.Algorithm{
 	"SHA1": otp.AlgorithmSHA1, "SHA256": otp.AlgorithmSHA256, "SHA512": otp.AlgorithmSHA512,
 }
 
+const maxSecret = 64 << 10 // a URI may have an image in it
+
 // NewGenerator takes a base32 secret, in any case and grouping, or an otpauth://
-// URI with its own digits, period and algorithm.
+// URI with its own digits, period and algorithm. Either may be in quotes, and
+// may have 64 KiB.
 func NewGenerator(secret string) (*Generator, error) {
-	params := url.Values{"secret": {text.Decode([]byte(secret))}}
-	if secret = params.Get("secret"); strings.Contains(secret, ":") {
-		// The label can hold anything, so only what follows it is parsed.
-		head, query, _ := strings.Cut(secret, "?")
-		var err error
-		if params, err = url.ParseQuery(query); err != nil || !strings.HasPrefix(strings.ToLower(head), "otpauth://totp") {
-			return nil, errors.New("mfa: the URI is not a valid otpauth://totp/ one")
+	if len(secret) > maxSecret {
+		return nil, errs.Invalid("mfa: the TOTP secret is over the limit of 64 KiB")
+	}
+	secret = text.Unquote(text.Decode([]byte(secret)))
+	params := url.Values{"secret": {secret}}
+	if strings.Contains(secret, ":") {
+		if !strings.HasPrefix(strings.ToLower(secret), "otpauth://totp") {
+			return nil, errs.Invalid("mfa: the URI is not a valid otpauth://totp/ one")
 		}
+		params = paramsOf(secret)
 	}
 	secret = strings.TrimRight(text.Ungroup(params.Get("secret")), "=")
 	digits, digitsErr := strconv.Atoi(cmp.Or(params.Get("digits"), "6"))
 	period, periodErr := strconv.ParseUint(cmp.Or(params.Get("period"), "30"), 10, 12)
-	algorithm, known := algorithms[strings.ToUpper(cmp.Or(params.Get("algorithm"), "SHA1"))]
+	algorithm, known := algorithms[strings.ToUpper(text.Ungroup(cmp.Or(params.Get("algorithm"), "SHA1")))]
 	switch {
 	case secret == "":
-		return nil, errors.New("mfa: the TOTP secret is empty")
+		return nil, errs.Invalid("mfa: the TOTP secret is empty")
 	case digitsErr != nil || digits < 6 || digits > 8:
-		return nil, errors.New("mfa: the URI's digits must be 6, 7 or 8")
+		return nil, errs.Invalid("mfa: the URI's digits must be 6, 7 or 8")
 	case periodErr != nil || period == 0:
-		return nil, errors.New("mfa: the URI's period must be from 1 to 4095 seconds")
+		return nil, errs.Invalid("mfa: the URI's period must be from 1 to 4095 seconds")
 	case !known:
-		return nil, errors.New("mfa: the URI's algorithm must be SHA1, SHA256 or SHA512")
+		return nil, errs.Invalid("mfa: the URI's algorithm must be SHA1, SHA256 or SHA512")
 	}
 	options := otptotp.ValidateOpts{Period: uint(period), Digits: otp.Digits(digits), Algorithm: algorithm}
 	g := &Generator{
@@ -64,9 +70,26 @@ func NewGenerator(secret string) (*Generator, error) {
 		period: time.Duration(period) * time.Second,
 	}
 	if _, err := g.code(time.Unix(0, 0)); err != nil {
-		return nil, errors.New("mfa: the TOTP secret is not base32, which has only the letters and the digits 2 to 7")
+		return nil, errs.Invalid("mfa: the TOTP secret is not base32, which has only the letters and the digits 2 to 7")
 	}
 	return g, nil
+}
+
+var paramPattern = regexp.MustCompile(`(?i)[?&](?:amp;)?(secret|digits|period|algorithm)=([^&#]*)`)
+
+// paramsOf reads only the parameters that a code depends on. Apps put names in
+// the label and the issuer without escaping them, so the rest may not parse.
+func paramsOf(uri string) url.Values {
+	params := url.Values{}
+	query := uri[max(0, strings.IndexByte(uri, '?')):]
+	for _, match := range paramPattern.FindAllStringSubmatch(query, -1) {
+		value, err := url.QueryUnescape(match[2])
+		if err != nil {
+			value = match[2] // kept, so that it is refused and not replaced by a default
+		}
+		params.Add(strings.ToLower(match[1]), value)
+	}
+	return params
 }
 
 // Code returns the code at time t, as [stepup.Client.ConfirmTOTP] wants one.
@@ -82,7 +105,12 @@ func (*Generator) String() string { return "totp generator" }
 func (*Generator) Accepts(c stepup.Credential) bool { return c.Kind == stepup.KindTOTP }
 
 // Begin implements stepup.Method.
-func (*Generator) Begin(context.Context, *stepup.Proof) error { return nil }
+func (g *Generator) Begin(context.Context, *stepup.Proof) error {
+	if g == nil || g.code == nil {
+		return errs.Invalid("mfa: make a Generator with NewGenerator")
+	}
+	return nil
+}
 
 // Ask implements stepup.Method. One refusal may mean that a person's app used
 // the same code. After two it gives up, since more would lock the user out.

@@ -8,6 +8,7 @@ import (
 	"fmt"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -16,21 +17,23 @@ import (
 // may be nil, and the answer is the code.
 func TOTP(ask stepup.CodeFunc) stepup.Method { return totp{typed{stepup.KindTOTP, ask}} }
 
-// RecoveryCode spends a recovery code from ask. For a split proof ask may be
-// nil, and the answer is the code.
-func RecoveryCode(ask stepup.CodeFunc) stepup.Method {
-	return recovery{typed{stepup.KindRecoveryCode, ask}}
-}
-
 // typed is a factor whose code the person already has.
 type typed struct {
 	kind stepup.Kind
 	ask  stepup.CodeFunc
 }
 
-func (t typed) String() string                           { return string(t.kind) }
-func (t typed) Accepts(c stepup.Credential) bool         { return c.Kind == t.kind }
-func (typed) Begin(context.Context, *stepup.Proof) error { return nil }
+func (t typed) String() string                   { return string(t.kind) }
+func (t typed) Accepts(c stepup.Credential) bool { return c.Kind == t.kind }
+
+func (t typed) Validate(p *stepup.Proof) error {
+	if p.Blocking && t.ask == nil {
+		return errs.Invalid("mfa: the method has no CodeFunc, so it serves only split proofs")
+	}
+	return nil
+}
+
+func (t typed) Begin(_ context.Context, p *stepup.Proof) error { return t.Validate(p) }
 
 func (t typed) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
 	return p.AskCode(ctx, t.ask)
@@ -56,14 +59,4 @@ func submitTOTP(ctx context.Context, p *stepup.Proof, code string) error {
 		return p.Submit(ctx, path, body)
 	}
 	return err
-}
-
-type recovery struct{ typed }
-
-func (recovery) Finish(ctx context.Context, p *stepup.Proof, answer string) error {
-	code := text.Trim(answer) // the format is not documented, so nothing else is touched
-	if code == "" {
-		return fmt.Errorf("mfa: the recovery code is empty: %w", stepup.ErrInvalidCode)
-	}
-	return p.Submit(ctx, "users/mfa/auth/recovery", wire.FactorCode{Scoped: wire.Request(p.Scopes), Code: code})
 }

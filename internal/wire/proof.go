@@ -60,6 +60,7 @@ type SignedMessage struct {
 	Message        string `json:"messageToSign"`
 	Address        string `json:"publicWalletAddress"`
 	Chain          string `json:"chain"`
+	Network        string `json:"network,omitempty"`
 	WalletName     string `json:"walletName"`
 	WalletProvider string `json:"walletProvider"`
 	CaptchaToken   string `json:"captchaToken,omitempty"`
@@ -73,6 +74,18 @@ type ExternalJWT struct {
 // Settings is the reply to GET settings.
 type Settings struct {
 	Providers []Provider `json:"providers"`
+}
+
+// MFASettings is the part of the reply to GET settings that is about MFA.
+type MFASettings struct {
+	Security struct {
+		MFA struct {
+			Methods []struct {
+				Type             string `json:"type"`
+				AllowBackupCodes *bool  `json:"allowBackupCodes"`
+			} `json:"methods"`
+		} `json:"mfa"`
+	} `json:"security"`
 }
 
 // Provider is a social provider, or the SMS service.

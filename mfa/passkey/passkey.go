@@ -11,6 +11,8 @@ import (
 	"github.com/go-webauthn/webauthn/protocol"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
@@ -26,7 +28,9 @@ type Authenticator interface {
 //
 // For a split proof auth may be nil. [stepup.Pending.Data] is then the argument
 // of PublicKeyCredential.parseRequestOptionsFromJSON in the page, and the answer
-// is the JSON of the credential that the browser returns.
+// is the JSON of the credential that the browser returns, in at most 64 KiB. Its
+// binary fields may be in either base64 alphabet. Extension outputs that the
+// options did not ask for are dropped.
 func Method(auth Authenticator) stepup.Method { return method{auth} }
 
 // Identity is a new passkey in auth, for [stepup.Client.Link] to register. With
@@ -37,14 +41,26 @@ func Identity(auth Authenticator) stepup.Identity {
 
 const registerPath = "users/passkeys/register"
 
-var errAnswer = errors.New("passkey: the answer is not the JSON of a WebAuthn credential")
-
 type method struct{ auth Authenticator }
 
 func (method) String() string                   { return "passkey" }
 func (method) Accepts(c stepup.Credential) bool { return c.Kind == stepup.KindPasskey }
 
-func (method) Begin(ctx context.Context, p *stepup.Proof) error {
+func (m method) Validate(p *stepup.Proof) error {
+	switch software, isSoftware := m.auth.(*Software); {
+	case !p.Blocking:
+	case m.auth == nil, isSoftware && software == nil:
+		return errs.Invalid("passkey: the method has no Authenticator, so it serves only split proofs")
+	case isSoftware && p.Origin == "":
+		return errNoOrigin
+	}
+	return nil
+}
+
+func (m method) Begin(ctx context.Context, p *stepup.Proof) error {
+	if err := m.Validate(p); err != nil {
+		return err
+	}
 	var options any
 	var challenge []byte
 	if p.Purpose == stepup.PurposeLink {
@@ -69,9 +85,6 @@ func (method) Begin(ctx context.Context, p *stepup.Proof) error {
 }
 
 func (m method) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
-	if m.auth == nil {
-		return "", errors.New("passkey: the method has no Authenticator, so it serves only split proofs")
-	}
 	if p.Purpose == stepup.PurposeLink {
 		return relay(ctx, p.Data, protocol.PublicKeyCredentialCreationOptions{Origin: p.Origin}, m.auth.Create)
 	}
@@ -83,7 +96,7 @@ func relay[O, R any](ctx context.Context, data string, options O, ceremony func(
 	if err := json.Unmarshal([]byte(data), &options); err != nil {
 		return "", fmt.Errorf("passkey: reading the options: %w", err)
 	}
-	response, err := ceremony(ctx, options)
+	response, err := guard.Go(ctx, "passkey: the Authenticator", func() (R, error) { return ceremony(ctx, options) })
 	if err != nil {
 		return "", err
 	}
@@ -92,24 +105,27 @@ func relay[O, R any](ctx context.Context, data string, options O, ceremony func(
 }
 
 func (method) Finish(ctx context.Context, p *stepup.Proof, answer string) error {
-	if p.Purpose == stepup.PurposeLink {
-		return register(ctx, p, answer)
+	got, err := readAnswer(answer)
+	switch {
+	case err != nil:
+		return err
+	case p.Purpose == stepup.PurposeLink:
+		return register(ctx, p, got)
 	}
-	var got protocol.CredentialAssertionResponse
-	if json.Unmarshal([]byte(answer), &got) != nil || len(got.AssertionResponse.Signature) == 0 {
-		return errAnswer
+	body, err := got.assertion(p.Data)
+	if err != nil {
+		return err
 	}
-	return p.Submit(ctx, "users/mfa/auth/passkey", assertion{
-		Scoped: wire.Request(p.Scopes), credential: credentialOf(got.PublicKeyCredential), Response: got.AssertionResponse,
-	})
+	body.Scoped = wire.Request(p.Scopes)
+	return p.Submit(ctx, "users/mfa/auth/passkey", body)
 }
 
-func register(ctx context.Context, p *stepup.Proof, answer string) error {
-	var made protocol.CredentialCreationResponse
-	if json.Unmarshal([]byte(answer), &made) != nil || len(made.AttestationResponse.AttestationObject) == 0 {
-		return errAnswer
+func register(ctx context.Context, p *stepup.Proof, got answer) error {
+	made, err := got.registration(p.Data)
+	if err != nil {
+		return err
 	}
-	if err := p.Submit(ctx, registerPath, registrationOf(made)); err != nil {
+	if err := p.Submit(ctx, registerPath, made); err != nil {
 		return err
 	}
 	// The passkey is registered. Not learning Dynamic's id for it is no failure.

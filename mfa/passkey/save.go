@@ -4,9 +4,9 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"encoding/json"
-	"errors"
 	"fmt"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 )
 
@@ -40,21 +40,27 @@ func (s *Software) Save() ([]byte, error) {
 	return json.MarshalIndent(file, "", "  ")
 }
 
-// Load returns the authenticator that [Software.Save] wrote.
+const maxSaved = 16 << 20 // about 60,000 passkeys
+
+// Load returns the authenticator that [Software.Save] wrote. The data may be in
+// quotes, as in an env file, and may have 16 MiB.
 func Load(data []byte) (*Software, error) {
+	if len(data) > maxSaved {
+		return nil, errs.Invalid("passkey: the saved authenticator is over the limit of 16 MiB")
+	}
 	var file saved
-	err := json.Unmarshal([]byte(text.Decode(data)), &file)
+	err := json.Unmarshal(unquoteJSON(text.Decode(data)), &file)
 	switch {
 	case file.Version > savedVersion:
-		return nil, fmt.Errorf("passkey: the saved authenticator has version %d, from a newer release", file.Version)
+		return nil, errs.Invalid("passkey: the saved authenticator has version %d, from a newer release", file.Version)
 	case err != nil || file.Version != savedVersion:
-		return nil, errors.New("passkey: the data is not a saved authenticator, or is cut off")
+		return nil, errs.Invalid("passkey: the data is not a saved authenticator, or is cut off")
 	}
 	s := new(Software)
 	for i, k := range file.Passkeys {
 		key, err := ecdsa.ParseRawPrivateKey(elliptic.P256(), k.PrivateKey)
 		if err != nil || len(k.ID) == 0 || k.RPID == "" {
-			return nil, fmt.Errorf("passkey: saved passkey %d is damaged", i+1)
+			return nil, errs.Invalid("passkey: saved passkey %d is damaged", i+1)
 		}
 		s.keys = append(s.keys, &softKey{k.ID, k.RPID, k.UserHandle, key})
 	}

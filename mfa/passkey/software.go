@@ -20,6 +20,7 @@ import (
 	"github.com/go-webauthn/webauthn/protocol/webauthncose"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 )
 
@@ -77,8 +78,12 @@ func (s *Software) Create(_ context.Context, o protocol.PublicKeyCredentialCreat
 	}, nil
 }
 
+var errNotHeld = errs.Mark(
+	errs.Mark(errors.New("passkey: the software authenticator holds none of the user's passkeys"), stepup.ErrNoMethod),
+	stepup.ErrAnotherMethod)
+
 // Get implements Authenticator. If it holds none of the user's passkeys, its
-// error wraps stepup.ErrAnotherMethod, so that Auto moves on.
+// error matches stepup.ErrNoMethod, and stepup.ErrAnotherMethod so that Auto moves on.
 func (s *Software) Get(_ context.Context, o protocol.PublicKeyCredentialRequestOptions) (*protocol.CredentialAssertionResponse, error) {
 	rpID, clientData, err := collect(protocol.AssertCeremony, o.Origin, o.RelyingPartyID, o.Challenge)
 	if err != nil {
@@ -88,7 +93,7 @@ func (s *Software) Get(_ context.Context, o protocol.PublicKeyCredentialRequestO
 	k := s.find(rpID, o.AllowedCredentials)
 	s.mu.Unlock()
 	if k == nil {
-		return nil, fmt.Errorf("passkey: the software authenticator holds none of the user's passkeys: %w", stepup.ErrAnotherMethod)
+		return nil, errNotHeld
 	}
 	authData, clientHash := k.authData(softFlags), sha256.Sum256(clientData.ClientDataJSON)
 	digest := sha256.Sum256(slices.Concat(authData, clientHash[:]))
@@ -115,19 +120,21 @@ func (s *Software) find(rpID string, among []protocol.CredentialDescriptor) *sof
 	return nil
 }
 
+var errNoOrigin = errs.Invalid("passkey: the software authenticator needs Config.Origin")
+
 // collect does a browser's part: it holds the relying party to the origin, and
 // writes the client data.
 func collect(ceremony protocol.CeremonyType, origin, rpID string, challenge protocol.URLEncodedBase64) (string, protocol.AuthenticatorResponse, error) {
 	var none protocol.AuthenticatorResponse
 	u, err := url.Parse(origin)
 	if err != nil || u.Hostname() == "" {
-		return "", none, errors.New("passkey: the software authenticator needs Config.Origin")
+		return "", none, errNoOrigin
 	}
 	if rpID == "" {
 		rpID = u.Hostname()
 	}
 	if !strings.HasSuffix("."+u.Hostname(), "."+rpID) {
-		return "", none, fmt.Errorf("passkey: Config.Origin is not within the relying party %s", text.Scrub(rpID))
+		return "", none, errs.Invalid("passkey: Config.Origin is not within the relying party %s", text.Scrub(rpID))
 	}
 	data, err := json.Marshal(protocol.CollectedClientData{Type: ceremony, Challenge: challenge.String(), Origin: origin})
 	return rpID, protocol.AuthenticatorResponse{ClientDataJSON: data}, err

@@ -26,15 +26,11 @@ func (o requestOptions) standard() protocol.PublicKeyCredentialRequestOptions {
 
 // credential has clientExtensionResults even when it is empty, as Dynamic requires.
 type credential struct {
-	ID         string                                         `json:"id"`
-	RawID      protocol.URLEncodedBase64                      `json:"rawId"`
-	Type       string                                         `json:"type"`
-	Attachment string                                         `json:"authenticatorAttachment,omitempty"`
-	Extensions protocol.AuthenticationExtensionsClientOutputs `json:"clientExtensionResults"`
-}
-
-func credentialOf(c protocol.PublicKeyCredential) credential {
-	return credential{c.ID, c.RawID, c.Type, c.AuthenticatorAttachment, c.ClientExtensionResults}
+	ID         string                     `json:"id"`
+	RawID      protocol.URLEncodedBase64  `json:"rawId"`
+	Type       protocol.CredentialType    `json:"type"`
+	Attachment string                     `json:"authenticatorAttachment,omitempty"`
+	Extensions map[string]json.RawMessage `json:"clientExtensionResults"`
 }
 
 type assertion struct {
@@ -53,9 +49,4 @@ type attestation struct {
 	AttestationObject protocol.URLEncodedBase64 `json:"attestationObject"`
 	Transports        []string                  `json:"transports,omitempty"`
 	PublicKey         protocol.URLEncodedBase64 `json:"publicKey,omitempty"`
-}
-
-func registrationOf(made protocol.CredentialCreationResponse) registration {
-	r := made.AttestationResponse
-	return registration{credentialOf(made.PublicKeyCredential), attestation{r.ClientDataJSON, r.AttestationObject, r.Transports, r.PublicKey}}
 }
