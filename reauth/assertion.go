@@ -7,15 +7,17 @@ import (
 	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/rsa"
-	"errors"
 	"fmt"
 	"log/slog"
+	"regexp"
 	"strings"
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/rawsig"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -44,22 +46,33 @@ func ExternalIdentity(subject string, fetch AssertionFunc) stepup.Identity {
 
 type assertion struct{ fetch AssertionFunc }
 
-func (assertion) String() string                             { return "backend assertion" }
-func (assertion) Accepts(c stepup.Credential) bool           { return c.Kind == stepup.KindExternal }
-func (assertion) Begin(context.Context, *stepup.Proof) error { return nil }
+func (assertion) String() string                   { return "backend assertion" }
+func (assertion) Accepts(c stepup.Credential) bool { return c.Kind == stepup.KindExternal }
 
-func (m assertion) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
-	if m.fetch == nil {
-		return "", errors.New("reauth: the assertion method has no AssertionFunc, so it serves only split proofs")
+func (m assertion) Validate(p *stepup.Proof) error {
+	if p.Blocking && m.fetch == nil {
+		return errs.Invalid("reauth: the assertion method has no AssertionFunc, so it serves only split proofs")
 	}
-	return m.fetch(ctx, AssertionRequest{Subject: p.Credential.Username, Scopes: p.Scopes, Now: p.Now()})
+	return nil
 }
 
+func (m assertion) Begin(_ context.Context, p *stepup.Proof) error { return m.Validate(p) }
+
+func (m assertion) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
+	request := AssertionRequest{Subject: p.Credential.Username, Scopes: p.Scopes, Now: p.Now()}
+	return guard.Go(ctx, "reauth: the AssertionFunc", func() (string, error) { return m.fetch(ctx, request) })
+}
+
+var jwtPattern = regexp.MustCompile(`^[\w=-]+\.[\w=-]+\.[\w=-]*$`)
+
 func (assertion) Finish(ctx context.Context, p *stepup.Proof, answer string) error {
-	body := wire.ExternalJWT{JWT: text.Trim(answer)}
+	if len(answer) > maxAnswer {
+		return errLongAnswer
+	}
+	body := wire.ExternalJWT{JWT: text.Unquote(answer)}
 	switch {
-	case body.JWT == "":
-		return errors.New("reauth: the assertion is empty")
+	case !jwtPattern.MatchString(body.JWT):
+		return errs.Invalid("reauth: the assertion is empty, or is not a JWT")
 	case p.Purpose == stepup.PurposeSignIn:
 		return p.Submit(ctx, "externalAuth/signin", body)
 	}
@@ -88,12 +101,12 @@ const (
 
 // Sign is an AssertionFunc.
 func (k AssertionKey) Sign(_ context.Context, r AssertionRequest) (string, error) {
-	method, err := methodFor(k.Signer)
+	method, err := guard.Call("reauth: AssertionKey.Signer", k.signingMethod)
 	if err != nil {
 		return "", err
 	}
 	if r.Subject == "" {
-		return "", errors.New("reauth: an assertion needs the user's external id")
+		return "", errs.Invalid("reauth: an assertion needs the user's external id")
 	}
 	if r.Now.IsZero() {
 		r.Now = time.Now()
@@ -134,11 +147,12 @@ func (m signerMethod) Sign(input string, key any) ([]byte, error) {
 	return rawsig.Sign(key.(crypto.Signer), m.hash, []byte(input))
 }
 
-func methodFor(key crypto.Signer) (jwt.SigningMethod, error) {
-	if !whole(key) {
-		return nil, errors.New("reauth: AssertionKey.Signer is nil, or cut short")
+func (k AssertionKey) signingMethod() (jwt.SigningMethod, error) {
+	public, err := rawsig.Public(k.Signer)
+	if err != nil {
+		return nil, errs.Invalid("reauth: AssertionKey.Signer is nil or damaged: %w", err)
 	}
-	switch public := key.Public().(type) {
+	switch public := public.(type) {
 	case *rsa.PublicKey:
 		return signerMethod{jwt.SigningMethodRS256, crypto.SHA256}, nil
 	case ed25519.PublicKey:
@@ -150,7 +164,7 @@ func methodFor(key crypto.Signer) (jwt.SigningMethod, error) {
 			}
 		}
 	}
-	return nil, errors.New("reauth: AssertionKey.Signer must be RSA, ed25519, or ECDSA on P-256, P-384 or P-521")
+	return nil, errs.Invalid("reauth: AssertionKey.Signer must be RSA, ed25519, or ECDSA on P-256, P-384 or P-521")
 }
 
 // Format prints the key's names, and not the key.

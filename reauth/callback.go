@@ -7,8 +7,10 @@ import (
 	"log"
 	"net"
 	"net/http"
+	"net/url"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/stepup-go/stepup/internal/tidy"
@@ -16,9 +18,10 @@ import (
 
 // callback is a loopback server that waits for one social flow to come back.
 type callback struct {
-	url     string
-	arrived chan string
-	close   func() // returns once the port is free
+	url      string
+	result   atomic.Pointer[url.URL] // of the first request with the right state
+	answered chan struct{}           // closed once that request has its page
+	close    func()                  // returns once the port is free
 }
 
 // listen serves until the callback is closed or ctx ends.
@@ -29,7 +32,8 @@ func listen(ctx context.Context, state string) (*callback, error) {
 		release()
 		return nil, fmt.Errorf("reauth: listening for the provider's callback (SocialConfig.Poll needs no port): %w", err)
 	}
-	c := &callback{url: "http://localhost:" + port + "/callback", arrived: make(chan string, 1)}
+	c := &callback{url: "http://localhost:" + port + "/callback", answered: make(chan struct{})}
+	markAnswered := sync.OnceFunc(func() { close(c.answered) })
 	server := &http.Server{
 		ReadHeaderTimeout: 10 * time.Second,
 		ErrorLog:          log.New(io.Discard, "", 0),
@@ -44,12 +48,12 @@ func listen(ctx context.Context, state string) (*callback, error) {
 			w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 			w.Header().Set("Content-Length", strconv.Itoa(len(page)))
 			w.Header().Set("Cache-Control", "no-store")
+			// Keep the result first. Once the browser has the page it may exit,
+			// and Open may then fail, which must not lose the result.
+			c.result.CompareAndSwap(nil, r.URL)
 			_, _ = io.WriteString(w, page)
-			_ = http.NewResponseController(w).Flush() // the server closes next
-			select {
-			case c.arrived <- r.URL.String():
-			default:
-			}
+			_ = http.NewResponseController(w).Flush()
+			markAnswered()
 		}),
 	}
 	var serving sync.WaitGroup
@@ -95,9 +99,11 @@ func portOf(l net.Listener) string { return strconv.Itoa(l.Addr().(*net.TCPAddr)
 
 func (c *callback) wait(ctx context.Context) (string, error) {
 	select {
-	case url := <-c.arrived:
-		return url, nil
+	case <-c.answered:
 	case <-ctx.Done():
-		return "", ctx.Err()
 	}
+	if result := c.result.Load(); result != nil {
+		return result.String(), nil
+	}
+	return "", context.Cause(ctx)
 }

@@ -4,19 +4,17 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
-	"crypto/subtle"
 	"encoding/base64"
-	"errors"
 	"fmt"
-	"net/http"
 	"net/url"
 	"regexp"
 	"strings"
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/loopback"
-	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -25,7 +23,9 @@ import (
 // comes back. By default it comes to a listener on this machine's loopback.
 type SocialConfig struct {
 	// Open gets the person to the provider's URL, by opening a browser or by
-	// showing it. It need not wait for them. A split proof does not use it.
+	// showing it. It may return at once, or block until the browser exits: the
+	// proof goes on as soon as the result arrives, and Open's context then
+	// ends. A split proof does not use it.
 	Open func(ctx context.Context, url string) error
 	// Poll asks Dynamic for the result and opens no port, for when the browser is on
 	// another machine, as with SSH or a container. That Dynamic answers such
@@ -39,18 +39,18 @@ type SocialConfig struct {
 //
 // In a split proof [stepup.Pending.Data] is the URL to send the person to. The
 // answer is the URL that RedirectURL was called with, or is empty with Poll.
-func Social(cfg SocialConfig) stepup.Method { return social{cfg} }
+func Social(cfg SocialConfig) stepup.Method {
+	cfg.RedirectURL = text.Unquote(cfg.RedirectURL)
+	return social{cfg}
+}
 
 // SocialIdentity is an account at a provider, such as github, to sign in with or to link.
 func SocialIdentity(provider string, cfg SocialConfig) stepup.Identity {
 	return stepup.Identity{
-		Credential: stepup.Credential{Kind: stepup.KindSocial, Provider: strings.ToLower(text.Trim(provider))},
+		Credential: stepup.Credential{Kind: stepup.KindSocial, Provider: strings.ToLower(text.Unquote(provider))},
 		Method:     Social(cfg),
 	}
 }
-
-// pollInterval keeps polling to half of Dynamic's 500 requests in 5 minutes.
-const pollInterval = 1200 * time.Millisecond
 
 var providerPattern = regexp.MustCompile(`^\w{1,64}$`)
 
@@ -64,14 +64,23 @@ func (social) Accepts(c stepup.Credential) bool {
 	return c.Kind == stepup.KindSocial && providerPattern.MatchString(c.Provider) && c.Provider != "telegram" && c.Provider != "farcaster"
 }
 
-func (m social) Begin(ctx context.Context, p *stepup.Proof) error {
-	switch {
+func (m social) Validate(p *stepup.Proof) error {
+	switch redirect, err := url.Parse(m.RedirectURL); {
 	case p.Blocking && m.Open == nil:
-		return errors.New("reauth: set SocialConfig.Open")
+		return errs.Invalid("reauth: set SocialConfig.Open")
 	case p.Blocking && m.RedirectURL != "" && !m.Poll:
-		return errors.New("reauth: SocialConfig.RedirectURL is for split proofs; a blocking one listens or polls")
+		return errs.Invalid("reauth: SocialConfig.RedirectURL is for split proofs; a blocking one listens or polls")
 	case !p.Blocking && m.RedirectURL == "" && !m.Poll:
-		return errors.New("reauth: a split social proof needs SocialConfig.RedirectURL or Poll")
+		return errs.Invalid("reauth: a split social proof needs SocialConfig.RedirectURL or Poll")
+	case m.RedirectURL != "" && (err != nil || !redirect.IsAbs()):
+		return errs.Invalid("reauth: SocialConfig.RedirectURL must be a whole URL, such as https://example.com/callback")
+	}
+	return nil
+}
+
+func (m social) Begin(ctx context.Context, p *stepup.Proof) error {
+	if err := m.Validate(p); err != nil {
+		return err
 	}
 	provider, err := findProvider(ctx, p, p.Credential.Provider)
 	if err != nil {
@@ -124,25 +133,26 @@ func authorizeURL(provider wire.Provider, state, verifier string) (string, error
 	return u.String(), nil
 }
 
-func socialRoute(p *stepup.Proof, name string) string {
-	return "providers/" + p.Credential.Provider + "/" + name
-}
-
-func stateOf(p *stepup.Proof) (state, verifier string) {
-	state, verifier, _ = strings.Cut(p.State, " ")
-	return state, verifier
-}
-
-// announce tells Dynamic of the flow, and where to send the browser after it.
-func announce(ctx context.Context, p *stepup.Proof, redirectURL string) error {
-	state, _ := stateOf(p)
-	return p.Call(ctx, http.MethodPost, socialRoute(p, "initAuth"), wire.OAuthState{State: state, RedirectURL: redirectURL}, nil)
-}
-
+// Ask returns the callback's URL, or one like it for a result that was polled for.
 func (m social) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
+	wait := m.openAndListen
 	if m.Poll {
-		return "", m.Open(ctx, p.Data)
+		wait = m.openAndPoll
 	}
+	return await(ctx, func(ctx context.Context) (string, error) { return wait(ctx, p) })
+}
+
+func (m social) openAndPoll(ctx context.Context, p *stepup.Proof) (string, error) {
+	ctx, opened, stop := m.open(ctx, p.Data)
+	defer stop()
+	select {
+	case <-opened:
+	case <-time.After(pollInterval):
+	}
+	return poll(ctx, p)
+}
+
+func (m social) openAndListen(ctx context.Context, p *stepup.Proof) (string, error) {
 	state, _ := stateOf(p)
 	callback, err := listen(ctx, state)
 	if err != nil {
@@ -152,21 +162,36 @@ func (m social) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
 	if err := announce(ctx, p, callback.url); err != nil {
 		return "", err
 	}
-	if err := m.Open(ctx, p.Data); err != nil {
-		return "", err
-	}
+	ctx, _, stop := m.open(ctx, p.Data)
+	defer stop()
 	return callback.wait(ctx)
 }
 
+// open runs Open in the background, and closes opened when it returns. If Open
+// fails, the context that open returns ends with that error as its cause.
+func (m social) open(ctx context.Context, target string) (_ context.Context, opened <-chan struct{}, stop func()) {
+	ctx, fail := context.WithCancelCause(ctx)
+	returned := make(chan struct{})
+	go func() {
+		defer close(returned)
+		_, err := guard.Go(ctx, "reauth: SocialConfig.Open", func() (any, error) { return nil, m.Open(ctx, target) })
+		if err != nil {
+			fail(err)
+		}
+	}()
+	return ctx, returned, func() { fail(nil) }
+}
+
 func (m social) Finish(ctx context.Context, p *stepup.Proof, answer string) (err error) {
+	if m.Poll && text.Trim(answer) == "" {
+		answer, err = await(ctx, func(ctx context.Context) (string, error) { return poll(ctx, p) })
+		if err != nil {
+			return err
+		}
+	}
 	body := wire.OAuthCode{Scoped: wire.Request(p.Scopes)}
 	body.State, body.CodeVerifier = stateOf(p)
-	if answer == "" && m.Poll {
-		body.Code, err = poll(ctx, p, body.State)
-	} else {
-		body.Code, err = codeIn(answer, body.State)
-	}
-	if err != nil {
+	if body.Code, err = codeIn(answer, p); err != nil {
 		return err
 	}
 	if p.Purpose != stepup.PurposeSignIn {
@@ -176,41 +201,4 @@ func (m social) Finish(ctx context.Context, p *stepup.Proof, answer string) (err
 		return err
 	}
 	return p.Submit(ctx, socialRoute(p, "signIn"), body)
-}
-
-func hasState(query url.Values, state string) bool {
-	return subtle.ConstantTimeCompare([]byte(query.Get("dynamicOauthState")), []byte(state)) == 1
-}
-
-func codeIn(callback, state string) (string, error) {
-	u, err := url.Parse(text.Trim(callback))
-	if err != nil || !hasState(u.Query(), state) {
-		return "", errors.New("reauth: the callback URL is not this proof's: its state differs")
-	}
-	if code := u.Query().Get("dynamicOauthCode"); code != "" {
-		return code, nil
-	}
-	return "", errDeclined(u.Query().Get("error"))
-}
-
-func errDeclined(reason string) error {
-	return fmt.Errorf("reauth: the provider gave no code, so the person may have declined (%s)", text.Scrub(reason))
-}
-
-func poll(ctx context.Context, p *stepup.Proof, state string) (string, error) {
-	for {
-		var result wire.OAuthResult
-		err := p.Call(ctx, http.MethodPost, socialRoute(p, "oauthResult"), wire.OAuthState{State: state}, &result)
-		switch {
-		case err != nil:
-			return "", err
-		case result.Code != "":
-			return result.Code, nil
-		case result.Error != "" || result.Status == "completed":
-			return "", errDeclined(result.Error)
-		}
-		if err := retry.Sleep(ctx, pollInterval); err != nil {
-			return "", err
-		}
-	}
 }

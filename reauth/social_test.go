@@ -94,7 +94,7 @@ func TestResultCanBePolledFor(t *testing.T) {
 			withGitHub(r)
 			r.Configure(stepuptest.Settings{RateLimits: true})
 			err := r.Export(t.Context(), r.With(reauth.Social(reauth.SocialConfig{Poll: true, Open: func(_ context.Context, target string) error {
-				time.AfterFunc(9*time.Minute, func() { rig.Equal(t, rig.Must(r.Authorize(target, username))(t), "") })
+				time.AfterFunc(4*time.Minute+55*time.Second, func() { rig.Equal(t, rig.Must(r.Authorize(target, username))(t), "") })
 				return nil
 			}})))
 			if want == "" {

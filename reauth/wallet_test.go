@@ -77,7 +77,7 @@ func TestSandboxChecksWhatAWalletSigned(t *testing.T) {
 		rig.Says(t, r.Export(t.Context(), r.With(reauth.Wallet(external{signer, signer.Address(), func(message []byte) []byte {
 			return rig.Must(signer.SignMessage(t.Context(), bytes.ToUpper(message)))(t)
 		}}))), "not the wallet's")
-		rig.Says(t, r.Export(t.Context(), r.With(reauth.Wallet(external{signer, signer.Address(), func([]byte) []byte { return nil }}))), "signature is 6")
+		rig.Says(t, r.Export(t.Context(), r.With(reauth.Wallet(external{signer, signer.Address(), func([]byte) []byte { return nil }}))), "signature is empty")
 	}
 }
 

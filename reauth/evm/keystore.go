@@ -6,9 +6,15 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
+	"slices"
+	"strings"
 
 	"github.com/ethereum/go-ethereum/accounts/keystore"
+	"github.com/ethereum/go-ethereum/common"
+	"golang.org/x/text/unicode/norm"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/reauth"
 )
@@ -22,11 +28,19 @@ const (
 	maxPBKDF2Rounds = 4 << 20
 )
 
-var errNotKeystore = errors.New("evm: the file is not a keystore, or is damaged or cut off")
+var errNotKeystore = errs.Invalid("evm: the file is not a keystore, or is damaged or cut off")
 
 // FromKeystore returns the signer in an encrypted keystore file, as geth and
-// most wallets write them.
+// most wallets write them. The file and the password may each have 64 KiB.
+//
+// The password is tried exactly as it is first. If that fails it is tried without
+// the line end, quotes or encoding of the file that it may have come from, and in
+// the Unicode forms to which some wallets convert it. A keystore that decrypts to
+// another address than the one that it names is damaged, and is refused.
 func FromKeystore(path, password string) (reauth.Signer, error) {
+	if len(password) > maxKeystore {
+		return nil, errs.Invalid("evm: the password is over the limit of 64 KiB")
+	}
 	file, err := os.Open(path) //nolint:gosec // the caller's own file
 	if err != nil {
 		return nil, fmt.Errorf("evm: %w", err)
@@ -37,13 +51,35 @@ func FromKeystore(path, password string) (reauth.Signer, error) {
 		return nil, fmt.Errorf("evm: %w", err)
 	}
 	if len(data) > maxKeystore {
-		return nil, errors.New("evm: the keystore is over the limit of 64 KiB")
+		return nil, errs.Invalid("evm: the keystore is over the limit of 64 KiB")
 	}
 	data = []byte(text.Decode(data))
 	if err := checkCost(data); err != nil {
 		return nil, err
 	}
-	return decrypt(data, password)
+	for _, spelling := range spellings(password) {
+		if signer, err := decrypt(data, spelling); !errors.Is(err, keystore.ErrDecrypt) {
+			return signer, err
+		}
+	}
+	return nil, errs.Invalid("evm: the keystore's password is wrong")
+}
+
+// spellings returns the passwords to try, each once. Every try costs a key
+// derivation, and a plain ASCII password has only one spelling.
+func spellings(password string) []string {
+	line := strings.TrimRight(strings.TrimPrefix(password, "\ufeff"), "\r\n")
+	decoded := text.Decode([]byte(password))
+	var all []string
+	for _, typed := range []string{password, line, decoded, text.Unquote(decoded)} {
+		// ethers.js converts to NFKC. Systems differ in whether é is one character or two.
+		for _, s := range []string{typed, norm.NFKC.String(typed), norm.NFC.String(typed), norm.NFD.String(typed)} {
+			if !slices.Contains(all, s) {
+				all = append(all, s)
+			}
+		}
+	}
+	return all
 }
 
 // checkCost reads the parameters as go-ethereum does: field names in any case,
@@ -75,7 +111,7 @@ func checkCost(data []byte) error {
 		return errNotKeystore
 	}
 	if tooCostly {
-		return errors.New("evm: the keystore asks for more than 512 MiB of memory, or for far more work than wallets use")
+		return errs.Invalid("evm: the keystore asks for more than 512 MiB of memory, or for far more work than wallets use")
 	}
 	return nil
 }
@@ -87,10 +123,27 @@ func decrypt(data []byte, password string) (_ reauth.Signer, err error) {
 		}
 	}()
 	key, err := keystore.DecryptKey(data, password)
-	if errors.Is(err, keystore.ErrDecrypt) {
-		return nil, errors.New("evm: the keystore's password is wrong")
-	} else if err != nil {
+	switch {
+	case errors.Is(err, keystore.ErrDecrypt):
+		return nil, err
+	case err != nil:
 		return nil, errNotKeystore
 	}
+	// The file's checksum does not cover its IV, so damage there yields another key.
+	if named, ok := namedAddress(data); ok && named != key.Address {
+		return nil, errs.Invalid("evm: the keystore is damaged: it names %s, but holds another key; restore it from a backup", named)
+	}
 	return FromKey(key.PrivateKey)
+}
+
+var addressPattern = regexp.MustCompile(`(?i)[0-9a-f]{40}$`)
+
+// namedAddress returns the address in a keystore. Some wallets leave it out.
+func namedAddress(data []byte) (common.Address, bool) {
+	var file struct {
+		Address string `json:"address"`
+	}
+	_ = json.Unmarshal(data, &file)
+	digits := addressPattern.FindString(file.Address)
+	return common.HexToAddress(digits), digits != ""
 }
