@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -95,19 +96,19 @@ func (c *call) run(r route) (any, error) {
 	if err := c.checkDevice(); err != nil {
 		return nil, err
 	}
-	if r.scope != "" {
-		if err := c.gate(r.scope); err != nil {
-			return nil, err
-		}
+	if err := c.gate(strings.Fields(r.scope)...); err != nil {
+		return nil, err
 	}
 	return r.handle(c)
 }
 
 func (c *call) origin() string { return c.req.Header.Get("Origin") }
 
+var errBadJSON = refuse(http.StatusBadRequest, "", "The body is not the expected JSON")
+
 func (c *call) decode(into any) error {
 	if json.Unmarshal(c.body, into) != nil {
-		return refuse(http.StatusBadRequest, "", "The body is not the expected JSON")
+		return errBadJSON
 	}
 	return nil
 }

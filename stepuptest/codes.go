@@ -134,12 +134,16 @@ func (ch channel) send(c *call, to sentJSON, captcha string) (*sentJSON, error) 
 		return nil, ch.errTooMany()
 	}
 	c.verifications.remove(to.UUID)
-	random, _ := rand.Int(rand.Reader, big.NewInt(1_000_000)) // never fails
-	v := &verification{to: cred, code: cmp.Or(c.settings.OTP, fmt.Sprintf("%06d", random))}
+	v := &verification{to: cred, code: cmp.Or(c.settings.OTP, randomCode())}
 	to.UUID = newID()
 	c.verifications.put(to.UUID, v, c.now, codeLife)
 	c.deliver(Message{To: cred.PublicIdentifier, Code: v.code})
 	return &to, nil
+}
+
+func randomCode() string {
+	random, _ := rand.Int(rand.Reader, big.NewInt(1_000_000)) // never fails
+	return fmt.Sprintf("%06d", random)
 }
 
 func (c *call) sentLately(to string) (count int) {
@@ -217,6 +221,11 @@ func (ch channel) verify(c *call) (any, error) {
 	var in codeJSON
 	if err := c.decode(&in); err != nil {
 		return nil, err
+	}
+	// An unfinished sign-in may only link the address or number that it waits for.
+	awaited := slices.Contains(c.user.lacks(c.settings.RequiredFields), ch.format)
+	if c.session.step != finished && (!awaited || len(in.RequestedScopes) > 0) {
+		return nil, errUnauthorized
 	}
 	if err := c.admit(in.RequestedScopes); err != nil {
 		return nil, err

@@ -105,8 +105,16 @@ var conflictCodes = map[string]string{
 	formatWallet: "reassign_wallet_error", formatSocial: "social_account_already_exists",
 }
 
-func conflict(c credential) error {
-	return invalid(conflictCodes[c.Format], "The credential is linked to another account")
+// conflict is the refusal to link a credential that another user has.
+func (c *call) conflict(linked *credential) error {
+	code := conflictCodes[linked.Format]
+	switch {
+	case c.wallets[linked.ID] != nil:
+		code = "embedded_wallet_address_already_linked"
+	case c.settings.MergeAccounts:
+		code = "merge_accounts_invalid"
+	}
+	return invalid(code, "The credential is linked to another account")
 }
 
 // conclude ends a verify route: it steps up with a proved credential, or links it.
@@ -117,13 +125,14 @@ func (c *call) conclude(proved credential, scopes []string) (verifiedJSON, error
 	case owner == nil:
 		c.user.add(proved)
 	case owner != c.user:
-		return verifiedJSON{}, conflict(proved)
+		return verifiedJSON{}, c.conflict(cred)
 	}
+	c.advance(c.session.step)
 	return c.verified(scopes...), nil
 }
 
 func (c *call) unlink() (any, error) {
-	var in struct{ WalletID, VerifiedCredentialID string }
+	var in struct{ WalletID, VerifiedCredentialID, PrimaryWalletID string }
 	if err := c.decode(&in); err != nil {
 		return nil, err
 	}
@@ -134,9 +143,13 @@ func (c *call) unlink() (any, error) {
 		}
 		return cred.ID == in.VerifiedCredentialID
 	})
+	isPrimary := func(cred *credential) bool { return cred.Format == formatWallet && cred.ID == in.PrimaryWalletID }
+	lacksPrimary := c.settings.RequirePrimaryWallet && !slices.ContainsFunc(creds, isPrimary)
 	switch {
 	case i < 0:
 		return nil, invalid("invalid_unlink_request", "The user has no such credential")
+	case lacksPrimary && creds[i].Format == formatSocial:
+		return nil, invalid("invalid_unlink_request", "primaryWalletId must name one of the user's wallets")
 	case c.wallets[creds[i].ID] != nil:
 		return nil, invalid("forbidden_unlink_request", "An embedded wallet cannot be unlinked")
 	case !slices.ContainsFunc(creds, func(other *credential) bool { return other != creds[i] && other.SignInEnabled }):
@@ -144,62 +157,4 @@ func (c *call) unlink() (any, error) {
 	}
 	c.user.credentials = slices.Delete(creds, i, i+1)
 	return c.verified(), nil
-}
-
-type userJSON struct {
-	ID            string        `json:"id"`
-	EnvironmentID string        `json:"projectEnvironmentId"`
-	Credentials   []*credential `json:"verifiedCredentials"`
-	Email         string        `json:"email,omitempty"`
-	SessionID     string        `json:"sessionId"`
-	Scope         string        `json:"scope"`
-	SavedCodes    string        `json:"mfaBackupCodeAcknowledgement,omitempty"`
-}
-
-func (c *call) userJSON() userJSON {
-	out := userJSON{
-		ID: c.user.ID, EnvironmentID: c.EnvironmentID, Credentials: slices.Clone(c.user.credentials),
-		SessionID: c.session.id, Scope: c.session.scope, SavedCodes: c.user.savedCodes,
-	}
-	if first := c.user.firstOf(formatEmail); first != nil {
-		out.Email = first.Email
-	}
-	return out
-}
-
-func (c *call) getUser() (any, error) { return c.userJSON(), nil }
-
-// updateUser sends the code that begins linking an email address or a phone.
-func (c *call) updateUser() (any, error) {
-	var in struct {
-		Email, PhoneNumber, CaptchaToken, MFABackupCodeAcknowledgement string
-	}
-	if err := c.decode(&in); err != nil {
-		return nil, err
-	}
-	if in.MFABackupCodeAcknowledgement != "" {
-		c.user.savedCodes = in.MFABackupCodeAcknowledgement
-	}
-	out := c.verified()
-	out.NextView = "done"
-	if in.Email == "" && in.PhoneNumber == "" {
-		return out, nil
-	}
-	ch, to, sent := email, sentJSON{Email: in.Email}, &out.Email
-	if in.Email == "" {
-		ch, to, sent = sms, splitPhone(in.PhoneNumber), &out.SMS
-	}
-	cred, err := ch.recipient(to)
-	if err != nil {
-		return nil, err
-	}
-	switch owner, _ := c.owner(cred); {
-	case owner == c.user:
-		return out, nil
-	case owner != nil:
-		return nil, conflict(cred)
-	}
-	out.NextView = "verify-" + ch.name
-	*sent, err = ch.send(c, to, in.CaptchaToken)
-	return out, err
 }

@@ -85,10 +85,6 @@ func (c *call) registerDevice() (any, error) {
 	c.registrations.remove(token)
 	c.user, c.session = r.session.user, r.session
 	c.user.deviceKeys = append(c.user.deviceKeys, c.device)
-	if c.user.hasMFA() {
-		c.supersede(sessionWantsMFA)
-	} else {
-		c.supersede(sessionFinished)
-	}
+	c.advance(stepMFA)
 	return c.verified(), nil
 }

@@ -6,26 +6,26 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/pquerna/otp/totp"
 )
 
 const (
-	totpPeriod    = 30 // seconds
-	recoveryCount = 10
-	maxWrongMFA   = 5
+	totpPeriod  = 30 // seconds
+	maxWrongMFA = 5
 )
 
 type totpDevice struct {
 	id, secret string
 	confirmed  bool
-	used       map[int64]bool // the periods whose codes have been accepted
+	used       map[int64]bool   // the periods whose codes have been accepted
+	madeUp     ledger[struct{}] // codes that User.Answer gave when the real ones were used
 }
 
 func (u *User) hasMFA() bool {
-	return len(u.passkeys) > 0 || slices.ContainsFunc(u.devices, func(d *totpDevice) bool { return d.confirmed })
+	hasApp := slices.ContainsFunc(u.devices, func(d *totpDevice) bool { return d.confirmed })
+	return hasApp || len(u.passkeys) > 0 && !u.server.settings.SignInPasskeys
 }
 
 // AddTOTP gives the user a confirmed authenticator app, and recovery codes.
@@ -70,14 +70,27 @@ func (d *totpDevice) acceptable(now time.Time) (codes []string, periods []int64)
 }
 
 // unusedCode returns a code that is still good if the period turns before it is sent.
-func (d *totpDevice) unusedCode(s *Server) string {
-	for {
-		now := s.Now()
-		if codes, periods := d.acceptable(now); len(codes) > 0 && periods[0] >= now.Unix()/totpPeriod {
-			return codes[0]
-		}
-		s.Advance(totpPeriod * time.Second)
+func (d *totpDevice) unusedCode(now time.Time) string {
+	codes, periods := d.acceptable(now)
+	if len(codes) > 0 && periods[0] >= now.Unix()/totpPeriod {
+		return codes[0]
 	}
+	code := randomCode()
+	d.madeUp.put(code, struct{}{}, now, 2*totpPeriod*time.Second)
+	return code
+}
+
+// spend reports whether code is good, which it then is no more.
+func (d *totpDevice) spend(code string, now time.Time) bool {
+	if _, ok := d.madeUp.take(code, now); ok {
+		return true
+	}
+	codes, periods := d.acceptable(now)
+	i := slices.Index(codes, code)
+	if i >= 0 {
+		d.used[periods[i]] = true
+	}
+	return i >= 0
 }
 
 func (c *call) registerTOTP() (any, error) {
@@ -108,8 +121,7 @@ func (c *call) proveFactor(check func(factorJSON) error) (any, error) {
 	if err := c.decode(&in); err != nil {
 		return nil, err
 	}
-	finishing := c.session.scope != sessionFinished
-	if finishing && (c.session.scope != sessionWantsMFA || len(in.RequestedScopes) > 0) {
+	if at := c.session.step; at != finished && (at != stepMFA || len(in.RequestedScopes) > 0) {
 		return nil, errUnauthorized
 	}
 	if err := c.checkScopes(in.RequestedScopes...); err != nil {
@@ -123,9 +135,8 @@ func (c *call) proveFactor(check func(factorJSON) error) (any, error) {
 		*wrong = lockout{wrong.count + 1, c.now}
 		return nil, err
 	}
-	if *wrong = (lockout{}); finishing {
-		c.supersede(sessionFinished)
-	}
+	*wrong = lockout{}
+	c.passMFA()
 	return c.verified(in.RequestedScopes...), nil
 }
 
@@ -138,58 +149,19 @@ func (c *call) proveTOTP() (any, error) {
 	return c.proveFactor(func(in factorJSON) error {
 		d := c.user.device(in.ID)
 		// An unconfirmed device can be confirmed, and proves nothing until then.
-		if d == nil || !d.confirmed && (len(in.RequestedScopes) > 0 || c.session.scope != sessionFinished) {
+		confirming := len(in.RequestedScopes) == 0 && c.session.may(enrolment)
+		if d == nil || !d.confirmed && !confirming {
 			return errNoDevice
 		}
-		codes, periods := d.acceptable(c.now)
-		i := slices.Index(codes, in.Code)
-		if i < 0 {
+		if !d.spend(in.Code, c.now) {
 			return errWrongMFA
 		}
-		if d.used[periods[i]] = true; !d.confirmed {
+		if !d.confirmed {
 			d.confirmed = true
 			c.user.ensureRecovery()
 		}
 		return nil
 	})
-}
-
-func (c *call) proveRecovery() (any, error) {
-	return c.proveFactor(func(in factorJSON) error {
-		i := slices.Index(c.user.recovery, in.Code)
-		if i < 0 {
-			return errWrongMFA
-		}
-		c.user.recovery = slices.Delete(c.user.recovery, i, i+1)
-		return nil
-	})
-}
-
-func (u *User) ensureRecovery() {
-	if len(u.recovery) > 0 {
-		return
-	}
-	for range recoveryCount {
-		text := rand.Text() // mixed case and a dash, to catch a client that tidies them
-		u.recovery = append(u.recovery, text[:4]+"-"+strings.ToLower(text[4:10]))
-	}
-	u.savedCodes = "pending"
-}
-
-func (c *call) readRecovery() (any, error) {
-	return struct {
-		Count int      `json:"count"`
-		Codes []string `json:"recoveryCodes"`
-	}{len(c.user.recovery), append([]string{}, c.user.recovery...)}, nil
-}
-
-func (c *call) renewRecovery() (any, error) {
-	if !c.user.hasMFA() {
-		return nil, invalid("mfa_invalid_request", "The user has no MFA")
-	}
-	c.user.recovery = nil
-	c.user.ensureRecovery()
-	return c.readRecovery()
 }
 
 func (c *call) deleteDevice() (any, error) {
@@ -232,8 +204,8 @@ func (c *call) listDevices() (any, error) {
 
 func (c *call) listFactors() (any, error) {
 	return struct {
-		Devices  []deviceJSON `json:"devices"`
-		Passkeys []*passkey   `json:"passkeys"`
-		HasMFA   bool         `json:"userHasVerifiedMfaMethods"`
-	}{c.user.devicesJSON(c.req.URL.Query().Get("verifiedOnly") == "true"), append([]*passkey{}, c.user.passkeys...), c.user.hasMFA()}, nil
+		Devices  []deviceJSON     `json:"devices"`
+		Passkeys []*registeredKey `json:"passkeys"`
+		HasMFA   bool             `json:"userHasVerifiedMfaMethods"`
+	}{c.user.devicesJSON(c.req.URL.Query().Get("verifiedOnly") == "true"), append([]*registeredKey{}, c.user.passkeys...), c.user.hasMFA()}, nil
 }

@@ -2,17 +2,21 @@ package stepuptest
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
+	"net/http"
 	"net/url"
 	"time"
 
 	"github.com/go-webauthn/webauthn/protocol"
 	"github.com/go-webauthn/webauthn/webauthn"
+
+	"github.com/stepup-go/stepup/mfa/passkey"
 )
 
 const ceremonyLife = 5 * time.Minute
 
-type passkey struct {
+type registeredKey struct {
 	ID           string                    `json:"id"`
 	CredentialID protocol.URLEncodedBase64 `json:"credentialId"`
 	CreatedAt    time.Time                 `json:"createdAt"`
@@ -42,14 +46,62 @@ func (h holder) WebAuthnCredentials() (all []webauthn.Credential) {
 
 func errPasskey(err error) error { return invalid("mfa_invalid_request", "Passkey: "+err.Error()) }
 
-// relyingParty is the app, as the request's Origin names it.
-func (c *call) relyingParty() (*webauthn.WebAuthn, error) {
-	origin, err := url.Parse(c.origin())
-	if err != nil || origin.Host == "" {
+// mayUsePasskeys is false where a passkey only signs in and a real factor outranks it.
+func (u *User) mayUsePasskeys() bool { return !u.server.settings.SignInPasskeys || !u.hasMFA() }
+
+// AddPasskey registers a passkey for the app at origin, which for a client of
+// [User.Config] is [Origin]. It returns the passkey's id, and the authenticator
+// that holds it, for passkey.Method. The user gets recovery codes too.
+func (u *User) AddPasskey(origin string) (id string, auth *passkey.Software, err error) {
+	party, err := relyingParty(origin)
+	if err == nil {
+		auth = new(passkey.Software)
+		u.server.locked(func() { id, err = u.enrol(party, auth) })
+	}
+	if err != nil {
+		return "", nil, badInput("no passkey can be made for the origin %q: %v", origin, err)
+	}
+	return id, auth, nil
+}
+
+// enrol runs both sides of a registration.
+func (u *User) enrol(party *webauthn.WebAuthn, auth *passkey.Software) (id string, err error) {
+	creation, data, err := party.BeginRegistration(holder{u})
+	if err != nil {
+		return "", err
+	}
+	creation.Response.Origin = party.Config.RPOrigins[0]
+	response, err := auth.Create(context.Background(), creation.Response)
+	if err != nil {
+		return "", err
+	}
+	parsed, err := response.Parse()
+	if err != nil {
+		return "", err
+	}
+	return u.register(ceremony{party, data}, parsed, u.server.Now())
+}
+
+// register checks a new passkey against its ceremony, and adds it.
+func (u *User) register(began ceremony, parsed *protocol.ParsedCredentialCreationData, now time.Time) (string, error) {
+	made, err := began.party.CreateCredential(holder{u}, *began.data, parsed)
+	if err != nil {
+		return "", errPasskey(err)
+	}
+	key := &registeredKey{newID(), made.ID, now.UTC(), *made}
+	u.passkeys = append(u.passkeys, key)
+	u.ensureRecovery()
+	return key.ID, nil
+}
+
+// relyingParty is the app at an origin.
+func relyingParty(origin string) (*webauthn.WebAuthn, error) {
+	parsed, err := url.Parse(origin)
+	if err != nil || parsed.Host == "" {
 		return nil, invalid("mfa_invalid_request", "A passkey needs the Origin header")
 	}
 	party, err := webauthn.New(&webauthn.Config{
-		RPID: origin.Hostname(), RPDisplayName: "Sandbox", RPOrigins: []string{c.origin()},
+		RPID: parsed.Hostname(), RPDisplayName: "Sandbox", RPOrigins: []string{origin},
 		AttestationPreference: protocol.PreferNoAttestation,
 		AuthenticatorSelection: protocol.AuthenticatorSelection{
 			ResidentKey: protocol.ResidentKeyRequirementPreferred, UserVerification: protocol.VerificationRequired,
@@ -70,7 +122,7 @@ func (c *call) takeCeremony(clientData protocol.CollectedClientData) (ceremony, 
 }
 
 func (c *call) beginRegistration() (any, error) {
-	party, err := c.relyingParty()
+	party, err := relyingParty(c.origin())
 	if err != nil {
 		return nil, err
 	}
@@ -110,17 +162,15 @@ func (c *call) finishRegistration() (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	made, err := began.party.CreateCredential(holder{c.user}, *began.data, parsed)
-	if err != nil {
-		return nil, errPasskey(err)
+	if _, err := c.user.register(began, parsed, c.now); err != nil {
+		return nil, err
 	}
-	c.user.passkeys = append(c.user.passkeys, &passkey{newID(), made.ID, c.now.UTC(), *made})
-	c.user.ensureRecovery()
+	c.passMFA()
 	return c.verified(), nil
 }
 
 func (c *call) beginAssertion() (any, error) {
-	party, err := c.relyingParty()
+	party, err := relyingParty(c.origin())
 	if err != nil {
 		return nil, err
 	}
@@ -143,6 +193,9 @@ func (c *call) beginAssertion() (any, error) {
 }
 
 func (c *call) provePasskey() (any, error) {
+	if !c.user.mayUsePasskeys() {
+		return nil, refuse(http.StatusForbidden, "", "A user with MFA must verify with MFA")
+	}
 	return c.proveFactor(func(factorJSON) error {
 		if err := c.checkPasskeyBody("clientDataJSON"); err != nil {
 			return err
@@ -173,9 +226,9 @@ func (c *call) provePasskey() (any, error) {
 
 func (c *call) listPasskeys() (any, error) {
 	return struct {
-		Passkeys []*passkey `json:"passkeys"`
-		Count    int        `json:"count"`
-	}{append([]*passkey{}, c.user.passkeys...), len(c.user.passkeys)}, nil
+		Passkeys []*registeredKey `json:"passkeys"`
+		Count    int              `json:"count"`
+	}{append([]*registeredKey{}, c.user.passkeys...), len(c.user.passkeys)}, nil
 }
 
 func (c *call) deletePasskey() (any, error) {
@@ -183,5 +236,5 @@ func (c *call) deletePasskey() (any, error) {
 	if err := c.decode(&in); err != nil {
 		return nil, err
 	}
-	return deleteFactor(c.user, &c.user.passkeys, func(p *passkey) bool { return p.ID == in.PasskeyID })
+	return deleteFactor(c.user, &c.user.passkeys, func(p *registeredKey) bool { return p.ID == in.PasskeyID })
 }

@@ -13,6 +13,8 @@ type access int
 const (
 	anyone     access = iota
 	signingIn         // any session, even one that still wants MFA
+	enrolment         // a finished session, or one that waits for its first factor
+	onboarding        // a session that is past MFA, finished or not
 	signedIn          // a finished session
 	app               // an API token
 	delegation        // an API token and a wallet's API key
@@ -24,7 +26,7 @@ func (a access) byApp() bool { return a == app || a == delegation }
 type route struct {
 	pattern string // as for http.ServeMux, relative to the environment
 	access  access
-	scope   string // the gate, if the route always has one
+	scope   string // the gate, if the route always has one; any one of its words will do
 	handle  func(*call) (any, error)
 }
 
@@ -39,18 +41,18 @@ var routes = []route{
 	{"POST stepUp/check", signedIn, "", (*call).check},
 
 	{"GET users", signingIn, "", (*call).getUser},
-	{"PUT users", signedIn, "", (*call).updateUser},
+	{"PUT users", onboarding, "", (*call).updateUser},
 	{"POST verify/unlink", signedIn, scopeUnlink, (*call).unlink},
 
 	// The verify routes gate themselves, since they do so only when they link.
 	{"POST emailVerifications/create", anyone, "", email.create},
 	{"POST emailVerifications/retry", anyone, "", email.retry},
 	{"POST emailVerifications/signin", anyone, "", email.signIn},
-	{"POST emailVerifications/verify", signedIn, "", email.verify},
+	{"POST emailVerifications/verify", onboarding, "", email.verify},
 	{"POST smsVerifications/create", anyone, "", sms.create},
 	{"POST smsVerifications/retry", anyone, "", sms.retry},
 	{"POST smsVerifications/signin", anyone, "", sms.signIn},
-	{"POST smsVerifications/verify", signedIn, "", sms.verify},
+	{"POST smsVerifications/verify", onboarding, "", sms.verify},
 	{"POST wallets/signin", anyone, "", (*call).walletSignIn},
 	{"POST wallets/verify", signedIn, "", (*call).walletVerify},
 	{"POST verify/link", signedIn, scopeLink, (*call).walletLink},
@@ -63,15 +65,15 @@ var routes = []route{
 
 	{"GET users/mfa", signingIn, "", (*call).listDevices},
 	{"GET users/mfa/methods", signingIn, "", (*call).listFactors},
-	{"GET users/mfa/register/totp", signedIn, scopeLink, (*call).registerTOTP},
+	{"GET users/mfa/register/totp", enrolment, scopeLink, (*call).registerTOTP},
 	{"POST users/mfa/auth/totp", signingIn, "", (*call).proveTOTP},
 	{"POST users/mfa/auth/recovery", signingIn, "", (*call).proveRecovery},
-	{"GET users/mfa/recovery", signedIn, "", (*call).readRecovery},
-	{"POST users/mfa/recovery", signedIn, "", (*call).renewRecovery},
+	{"GET users/mfa/recovery", onboarding, "", (*call).readRecovery},
+	{"POST users/mfa/recovery", onboarding, "", (*call).renewRecovery},
 	{"DELETE users/mfa/{id}", signedIn, scopeUnlink, (*call).deleteDevice},
-	{"GET users/passkeys", signedIn, "", (*call).listPasskeys},
-	{"GET users/passkeys/register", signedIn, "", (*call).beginRegistration},
-	{"POST users/passkeys/register", signedIn, scopeLink, (*call).finishRegistration},
+	{"GET users/passkeys", signingIn, "", (*call).listPasskeys},
+	{"GET users/passkeys/register", enrolment, "", (*call).beginRegistration},
+	{"POST users/passkeys/register", enrolment, scopeLink, (*call).finishRegistration},
 	{"GET users/passkeys/authenticate", signingIn, "", (*call).beginAssertion},
 	{"POST users/mfa/auth/passkey", signingIn, "", (*call).provePasskey},
 	{"DELETE users/passkeys", signedIn, scopeUnlink, (*call).deletePasskey},
@@ -94,6 +96,16 @@ var routes = []route{
 	{"DELETE businessAccounts/{id}/wallets/{wallet}", signedIn, "business_account:wallet:remove", unmodelled},
 	{"POST businessAccounts/{id}/wallets/{wallet}/signers", signedIn, "business_account:signer:add", unmodelled},
 	{"DELETE businessAccounts/{id}/wallets/{wallet}/signers/{signer}", signedIn, "business_account:signer:remove", unmodelled},
+	{"PUT businessAccounts/{id}/governance", signedIn, "business_account:governance:update", unmodelled},
+	{"POST businessAccounts/{id}/roles", signedIn, "business_account:role:define", unmodelled},
+	{"DELETE businessAccounts/{id}/roles/{role}", signedIn, "business_account:role:delete", unmodelled},
+	{"POST businessAccounts/{id}/proposals/{proposal}/approvals", signedIn, "business_account:proposal:approve", unmodelled},
+	{"POST businessAccounts/{id}/proposals/{proposal}/veto", signedIn, "business_account:proposal:veto", unmodelled},
+	{"DELETE users", signedIn, "user:delete", unmodelled},
+	{"POST waas/{wallet}/refresh", signedIn, "wallet:delegate wallet:refresh", unmodelled},
+	{"POST waas/{wallet}/reshare", signedIn, "wallet:delegate wallet:reshare", unmodelled},
+	{"POST waas/{wallet}/aleo/signRequest", signedIn, scopeSign, unmodelled},
+	{"POST waas/{wallet}/aleo/viewKey/export", signedIn, scopeExport, unmodelled},
 }
 
 func unmodelled(*call) (any, error) {

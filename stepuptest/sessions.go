@@ -3,18 +3,12 @@ package stepuptest
 import (
 	"cmp"
 	"crypto/sha256"
+	"encoding/json"
 	"fmt"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
-)
-
-const (
-	sessionFinished    = "user:basic"
-	sessionWantsMFA    = "requiresAdditionalAuth"
-	sessionWantsDevice = "device:register"
 )
 
 type session struct {
@@ -22,7 +16,7 @@ type session struct {
 	originalID   string // the id that the sign-in began with
 	user         *User
 	signedInWith *credential
-	scope        string
+	step         step
 	origin       string
 	refreshUntil time.Time
 }
@@ -42,10 +36,10 @@ type sessionClaims struct {
 	} `json:"verifiedCredentialsHashes"`
 }
 
-func (s *Server) newSession(u *User, with *credential, scope, origin string, now time.Time) *session {
+func (s *Server) newSession(u *User, with *credential, at step, origin string, now time.Time) *session {
 	id := newID()
 	return &session{
-		id: id, originalID: id, user: u, signedInWith: with, scope: scope, origin: origin,
+		id: id, originalID: id, user: u, signedInWith: with, step: at, origin: origin,
 		refreshUntil: now.Add(cmp.Or(s.settings.RefreshLimit, 30*24*time.Hour)),
 	}
 }
@@ -62,7 +56,7 @@ func (s *Server) issue(ses *session, now time.Time) (token string, expires time.
 		},
 		KeyID: s.keys.KeyID(), Audience: ses.origin, EnvironmentID: s.EnvironmentID,
 		SessionID: ses.id, OriginalID: ses.originalID,
-		CredentialID: ses.signedInWith.ID, Scope: ses.scope, RefreshExp: ses.refreshUntil.Unix(),
+		CredentialID: ses.signedInWith.ID, Scope: scopeAt(ses.step, &s.settings), RefreshExp: ses.refreshUntil.Unix(),
 	}
 	if external := ses.user.firstOf(formatExternal); external != nil {
 		claims.Hashes.ExternalUser = fmt.Sprintf("%.16x", sha256.Sum256([]byte(external.PublicIdentifier)))
@@ -84,7 +78,7 @@ func (c *call) authenticate(a access) error {
 		return errUnauthorized
 	}
 	var ok bool
-	if c.session, ok = c.sessions.get(claims.SessionID, c.now); !ok || a == signedIn && claims.Scope != sessionFinished {
+	if c.session, ok = c.sessions.get(claims.SessionID, c.now); !ok || !c.session.may(a) {
 		return errUnauthorized
 	}
 	c.user = c.session.user
@@ -92,16 +86,13 @@ func (c *call) authenticate(a access) error {
 }
 
 type verifiedJSON struct {
-	User        userJSON `json:"user"`
-	JWT         string   `json:"jwt,omitempty"`
-	MinifiedJWT string   `json:"minifiedJwt,omitempty"`
-	ExpiresAt   int64    `json:"expiresAt"`
-	Elevated    string   `json:"elevatedAccessToken,omitempty"`
+	User        json.RawMessage `json:"user"`
+	JWT         string          `json:"jwt,omitempty"`
+	MinifiedJWT string          `json:"minifiedJwt,omitempty"`
+	ExpiresAt   int64           `json:"expiresAt"`
+	Elevated    string          `json:"elevatedAccessToken,omitempty"`
 
-	// Only the routes that can update a user have these.
-	NextView string    `json:"nextView,omitempty"`
-	Email    *sentJSON `json:"emailVerification,omitempty"`
-	SMS      *sentJSON `json:"smsVerification,omitempty"`
+	nextViewJSON // only from the routes that can update a user
 }
 
 // verified is the reply with the user, a new JWT and, for any scopes, a token.
@@ -119,31 +110,11 @@ func (c *call) verified(scopes ...string) verifiedJSON {
 	return out
 }
 
-// signIn starts a session for the owner of a proved credential, or for a new user.
-func (c *call) signIn(proved credential) (any, error) {
-	user, cred := c.owner(proved)
-	scope := sessionFinished
-	switch {
-	case user == nil:
-		user = c.addUser(proved)
-		cred, user.deviceKeys = user.credentials[0], []string{c.device}
-	case c.settings.DeviceRegistration && (c.device == "" || !slices.Contains(user.deviceKeys, c.device)):
-		scope = sessionWantsDevice
-	case user.hasMFA():
-		scope = sessionWantsMFA
-	}
-	c.user, c.session = user, c.newSession(user, cred, scope, c.origin(), c.now)
-	if scope == sessionWantsDevice {
-		c.sendRegistration()
-	}
-	return c.verified(), nil
-}
-
 // supersede ends the call's session, and goes on under a new one.
-func (c *call) supersede(scope string) {
+func (c *call) supersede(at step) {
 	c.sessions.remove(c.session.id)
 	next := *c.session
-	next.id, next.scope = newID(), scope
+	next.id, next.step = newID(), at
 	c.session = &next
 }
 
@@ -151,7 +122,7 @@ func (c *call) refresh() (any, error) {
 	if !c.now.Before(c.session.refreshUntil) {
 		return nil, errUnauthorized
 	}
-	c.supersede(sessionFinished)
+	c.supersede(finished)
 	return c.verified(), nil
 }
 

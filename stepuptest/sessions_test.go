@@ -13,7 +13,7 @@ import (
 	"github.com/stepup-go/stepup/stepuptest"
 )
 
-func claim(t *testing.T, token, name string) string {
+func claim(t testing.TB, token, name string) string {
 	t.Helper()
 	var claims jwt.MapClaims
 	_, _, err := jwt.NewParser().ParseUnverified(token, &claims)

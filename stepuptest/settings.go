@@ -1,13 +1,9 @@
 package stepuptest
 
 import (
-	"cmp"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
-
-	"github.com/stepup-go/stepup"
 )
 
 // Settings is what an environment's dashboard would set. Its zero value is the default.
@@ -32,69 +28,53 @@ type Settings struct {
 	// SessionLife defaults to 2 hours. RefreshLimit, the time from sign-in after
 	// which a session cannot be refreshed, defaults to 30 days.
 	SessionLife, RefreshLimit time.Duration
+
+	// RequireMFA makes the sign-in of a user with no factor wait until they enrol one.
+	RequireMFA bool
+	// RequireSavedCodes withholds the scope user:basic at sign-in until the user
+	// has acknowledged their recovery codes.
+	RequireSavedCodes bool
+	// RequiredFields names the profile fields that a sign-in waits for, such as
+	// firstName or email. A name that Dynamic lacks is a key of the user's metadata.
+	// OptionalFields are listed as missing beside them, and hold nothing up.
+	RequiredFields, OptionalFields []string
+	// ExtraScopes are added to every session's scope, as an access list would add them.
+	ExtraScopes []string
+	// BasicWhilePending puts user:basic beside the scope that names an unfinished
+	// step. The session is unfinished all the same.
+	BasicWhilePending bool
+
+	// SignInPasskeys makes passkeys no MFA. They are then offered beside a user's
+	// other credentials, and come with no recovery codes.
+	SignInPasskeys bool
+	// NoRecoveryCodes turns recovery codes off.
+	NoRecoveryCodes bool
+	// CaptchaOnStepUp makes a wallet's step-up demand Captcha too.
+	CaptchaOnStepUp bool
+	// VerifyWallet judges the signatures that the sandbox cannot: those of
+	// smart-contract wallets, and of chains other than EVM and Solana. If it is nil
+	// they are refused. It may be called concurrently.
+	VerifyWallet func(WalletProof) bool
+
+	// GateUserUpdate makes PUT users demand a token for user:update.
+	GateUserUpdate bool
+	// UnverifiedContacts makes PUT users save an email address or a phone number to
+	// the profile, with no code. No credential comes of it.
+	UnverifiedContacts bool
+	// MergeAccounts makes linking another user's credential an attempt to merge the
+	// two users, which fails with merge_accounts_invalid.
+	MergeAccounts bool
+	// RequirePrimaryWallet makes unlinking a social account demand primaryWalletId.
+	RequirePrimaryWallet bool
 }
 
 // Configure replaces the settings.
 func (s *Server) Configure(settings Settings) {
 	settings.Origins = slices.Clone(settings.Origins)
+	settings.ExtraScopes = slices.Clone(settings.ExtraScopes)
+	settings.RequiredFields = slices.Clone(settings.RequiredFields)
+	settings.OptionalFields = slices.Clone(settings.OptionalFields)
 	s.locked(func() { s.settings = settings })
-}
-
-// Policy is how the environment treats one scope. By default every scope is
-// enforced but wallet:sign, and only wallet:export and wallet:sign are single-use.
-type Policy struct {
-	Enforced bool
-	// SingleUse cannot be turned off for wallet:export.
-	SingleUse bool
-	// Life defaults to 5 minutes for a single-use token, and to 10 for others.
-	Life time.Duration
-}
-
-// SetPolicy sets the policy of a scope, which may be one that Dynamic lacks.
-func (s *Server) SetPolicy(scope stepup.Scope, p Policy) {
-	s.locked(func() { s.policies[scope] = p })
-}
-
-const (
-	scopeExport = "wallet:export"
-	scopeSign   = "wallet:sign"
-	scopeLink   = "credential:link"
-	scopeUnlink = "credential:unlink"
-)
-
-func (s *Server) policy(scope string) Policy {
-	p, set := s.policies[stepup.Scope(scope)]
-	if !set {
-		p = Policy{Enforced: scope != scopeSign, SingleUse: scope == scopeSign}
-	}
-	if p.SingleUse = p.SingleUse || scope == scopeExport; p.SingleUse {
-		p.Life = cmp.Or(p.Life, 5*time.Minute)
-	}
-	p.Life = cmp.Or(p.Life, 10*time.Minute)
-	return p
-}
-
-// knownScopes is Dynamic's TokenScope, by first word.
-var knownScopes = map[string]string{ //nolint:gosec // names, not credentials
-	"business_account": "governance:update link_wallet member:add member:remove member:role:update proposal:approve proposal:veto " +
-		"role:define role:delete signer:add signer:remove transfer_ownership wallet:create wallet:remove",
-	"console":    "admin_action:review approval_workflow:update member:invite mfa:reset project:delete settings:update sso:update user:delete",
-	"credential": "link update unlink",
-	"user":       "update delete",
-	"wallet":     "export delete refresh reshare delegate sign restore",
-}
-
-func (s *Server) checkScopes(scopes ...string) error {
-	for _, scope := range scopes {
-		family, rest, _ := strings.Cut(scope, ":")
-		if _, set := s.policies[stepup.Scope(scope)]; !set && !slices.Contains(strings.Fields(knownScopes[family]), rest) {
-			return invalid("invalid_scopes", "Unknown scope")
-		}
-		if len(scopes) > 1 && (scope == scopeExport || scope == scopeSign) {
-			return invalid("invalid_scopes", scope+" must be requested alone")
-		}
-	}
-	return nil
 }
 
 func (c *call) checkCaptcha(token string) error {

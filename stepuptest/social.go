@@ -10,9 +10,13 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 )
 
-const socialClientID = "sandbox-client"
+const (
+	socialClientID = "sandbox-client"
+	flowLife       = 5 * time.Minute
+)
 
 var (
 	socialProviders = []string{"google", "github", "twitter", "discord", "apple", "tiktok"}
@@ -29,43 +33,6 @@ type flow struct {
 
 func (s *Server) providerRedirect(provider string) string {
 	return s.BaseURL + "/sdk/" + s.EnvironmentID + "/providers/" + provider + "/redirect"
-}
-
-func (c *call) projectSettings() (any, error) {
-	type provider struct {
-		Name        string        `json:"provider"`
-		ClientID    string        `json:"clientId,omitempty"`
-		BaseAuthURL string        `json:"baseAuthUrl,omitempty"`
-		RedirectURL string        `json:"redirectUrl,omitempty"`
-		Scopes      string        `json:"scopes,omitempty"`
-		Countries   []countryJSON `json:"enabledCountries,omitempty"`
-	}
-	var out struct {
-		Name      string     `json:"environmentName"`
-		Providers []provider `json:"providers"`
-		Security  struct {
-			Auth struct {
-				Storage [1]string `json:"storage"`
-			} `json:"auth"`
-			DeviceRegistration bool `json:"deviceRegistrationRequired"`
-		} `json:"security"`
-		// The rest is required, and has nothing to do with step-up.
-		Chains  [0]struct{} `json:"chains"`
-		KYC     [0]struct{} `json:"kyc"`
-		Design  struct{}    `json:"design"`
-		General struct{}    `json:"general"`
-		Privacy struct{}    `json:"privacy"`
-		SDK     struct{}    `json:"sdk"`
-	}
-	out.Name, out.Security.DeviceRegistration = "sandbox", c.settings.DeviceRegistration
-	if out.Security.Auth.Storage[0] = "localstorage"; c.settings.usesCookie() {
-		out.Security.Auth.Storage[0] = "cookie"
-	}
-	out.Providers = []provider{{Name: "sms", Countries: smsCountries}}
-	for _, name := range socialProviders {
-		out.Providers = append(out.Providers, provider{name, socialClientID, c.root + "/provider/" + name + "/authorize", c.providerRedirect(name), "profile email", nil})
-	}
-	return out, nil
 }
 
 type oauthJSON struct {
@@ -86,7 +53,7 @@ func (c *call) initAuth() (any, error) {
 	if _, used := c.flows.get(in.State, c.now); used || in.State == "" || err != nil || in.RedirectURL != "" && !strings.HasPrefix(to.Scheme, "http") {
 		return nil, refuse(http.StatusBadRequest, "", "The state must be new, and the redirect an http or https URL")
 	}
-	c.flows.put(in.State, &flow{provider: provider, redirectURL: in.RedirectURL}, c.now, codeLife)
+	c.flows.put(in.State, &flow{provider: provider, redirectURL: in.RedirectURL}, c.now, flowLife)
 	return nil, nil
 }
 

@@ -23,13 +23,37 @@ type reply struct {
 	Status                                                   int
 	Code, VerificationUUID, ElevatedAccessToken, MinifiedJWT string
 	Keys                                                     []struct{ Kid, N string }
+
+	Nonce, NextView           string
+	RecoveryCodes             []string
+	UserHasVerifiedMFAMethods bool
+	Credentials               []struct{ Format string }
+	SMSVerification           struct{ VerificationUUID string }
+	User                      struct {
+		Scope, Email, FirstName string
+		VerifiedCredentials     []struct{}
+		MissingFields           []struct {
+			Name     string
+			Required bool
+		}
+	}
+	Security struct {
+		MFA struct {
+			Methods []struct {
+				Type             string
+				AllowBackupCodes bool
+			}
+		}
+	}
+
+	body string
 }
 
 func post(r *rig.Rig, route, body string, header ...string) (out reply) {
-	header = append([]string{"Authorization", "Bearer " + r.Cfg.Session}, header...)
+	header = append([]string{"Authorization", "Bearer " + r.Cfg.Session, "Origin", stepuptest.Origin}, header...)
 	status, text := rig.Do(r.T, r.Cfg.Base, r.Request(r.T.Context(), route, body, header...))
 	_ = json.Unmarshal([]byte(text), &out)
-	out.Status = status
+	out.Status, out.body = status, text
 	return out
 }
 

@@ -40,9 +40,11 @@ func (c *call) elevate(scopes []string) string {
 	return c.keys.Sign(claims)
 }
 
-// gate demands a token for scope, and spends it if it is single-use.
-func (c *call) gate(scope string) error {
-	if !c.policy(scope).Enforced {
+// gate demands a token for any one of these scopes that is enforced, and spends
+// it if it is single-use. The steps of a sign-in need none.
+func (c *call) gate(scopes ...string) error {
+	scopes = slices.DeleteFunc(scopes, func(scope string) bool { return !c.policy(scope).Enforced })
+	if len(scopes) == 0 || c.session != nil && c.session.step != finished {
 		return nil
 	}
 	token := c.req.Header.Get(elevatedHeader)
@@ -53,8 +55,9 @@ func (c *call) gate(scope string) error {
 	if !c.keys.Verify(token, &claims, c.now) || claims.Subject != c.user.ID {
 		return refuse(http.StatusForbidden, "", "Elevated access token is invalid or has expired")
 	}
-	if !slices.Contains(strings.Fields(claims.Scope), scope) {
-		return refuse(http.StatusForbidden, "", "Elevated access token lacks the scope "+scope)
+	wanted := func(scope string) bool { return slices.Contains(scopes, scope) }
+	if !slices.ContainsFunc(strings.Fields(claims.Scope), wanted) {
+		return refuse(http.StatusForbidden, "", "Elevated access token lacks the scope "+scopes[0])
 	}
 	if _, live := c.elevated.get(claims.ID, c.now); !live {
 		return refuse(http.StatusForbidden, "", "Elevated access token has been used or revoked")
@@ -104,7 +107,9 @@ func (c *call) check() (any, error) {
 		out.Credentials = append(out.Credentials, entry{d.ID, "totp", "totp"})
 	}
 	for _, p := range c.user.passkeys {
-		out.Credentials = append(out.Credentials, entry{p.ID, "passkey", "passkey"})
+		if c.user.mayUsePasskeys() {
+			out.Credentials = append(out.Credentials, entry{p.ID, "passkey", "passkey"})
+		}
 	}
 	for _, cred := range c.user.credentials {
 		if !c.user.hasMFA() && cred.SignInEnabled && cred.Format != formatExternal {

@@ -2,6 +2,7 @@ package stepuptest
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"strings"
@@ -18,9 +19,10 @@ type User struct {
 
 	server      *Server
 	wallet      *Wallet
+	profile     profile
 	credentials []*credential
 	devices     []*totpDevice
-	passkeys    []*passkey
+	passkeys    []*registeredKey
 	recovery    []string
 	deviceKeys  []string
 	wrongCodes  lockout
@@ -37,6 +39,7 @@ func (s *Server) NewUser() (u *User) {
 
 func (s *Server) addUser(first credential) *User {
 	u := &User{ID: newID(), Email: first.Email, server: s}
+	u.profile = profile{map[string]json.RawMessage{}, map[string]json.RawMessage{}}
 	u.add(first)
 	u.wallet = u.addWallet(stepup.ChainEVM, wholekey.NewEVM())
 	u.WalletID = u.wallet.ID
@@ -53,7 +56,7 @@ func (u *User) Config() stepup.Config {
 		if with == nil {
 			with = u.credentials[0]
 		}
-		cfg.Session, _ = s.issue(s.newSession(u, with, sessionFinished, Origin, s.Now()), s.Now())
+		cfg.Session, _ = s.issue(s.newSession(u, with, finished, Origin, s.Now()), s.Now())
 	})
 	return cfg
 }
@@ -68,6 +71,8 @@ func (u *User) RevokeSessions() {
 // Add links a credential and returns its id. It reads the fields that go with
 // the Kind, which is email, phone, wallet, social or external; any other is
 // listed as it is. A user with an external credential counts as signed in by it.
+// A wallet that is Embedded is one of Dynamic's own smart-contract wallets, which
+// proves nothing and has no key here; [User.AddWallet] makes one that has.
 func (u *User) Add(c stepup.Credential) (id string) {
 	cred := credential{Format: string(c.Kind), SignInEnabled: true}
 	switch cred.Format {
@@ -77,6 +82,9 @@ func (u *User) Add(c stepup.Credential) (id string) {
 		cred = phoneCredential(c.Country, c.CallingCode, c.Phone)
 	case formatWallet:
 		cred = walletCredential(string(c.Chain), c.Address)
+		if c.Embedded {
+			cred.WalletName, cred.WalletProvider, cred.SignInEnabled = "zerodev", "smartContractWallet", false
+		}
 	case formatSocial:
 		cred = socialCredential(c.Provider, c.Username)
 	case formatExternal:
@@ -88,7 +96,8 @@ func (u *User) Add(c stepup.Credential) (id string) {
 
 // Answer is a [stepup.CodeFunc] that knows the right code: the last one sent,
 // an unused TOTP code, or a recovery code. When the TOTP codes of this period and
-// the next are both used, it moves the sandbox's clock on.
+// the next are both used, it makes up a code that is good once, for a minute. So
+// it never waits, and never moves the clock.
 func (u *User) Answer(_ context.Context, r stepup.CodeRequest) (code string, err error) {
 	s := u.server
 	s.locked(func() {
@@ -99,11 +108,11 @@ func (u *User) Answer(_ context.Context, r stepup.CodeRequest) (code string, err
 			code = s.lastCode("+" + c.CallingCode + c.Phone)
 		case stepup.KindTOTP:
 			if d := u.device(c.ID); d != nil {
-				code = d.unusedCode(s)
+				code = d.unusedCode(s.Now())
 			}
 		case stepup.KindRecoveryCode:
-			if len(u.recovery) > 0 {
-				code = u.recovery[0]
+			if codes := u.recoveryCodes(); len(codes) > 0 {
+				code = codes[0]
 			}
 		}
 	})

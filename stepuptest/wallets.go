@@ -5,23 +5,49 @@ import (
 	"encoding/base64"
 	"net/url"
 	"regexp"
+	"strconv"
 	"time"
 
 	"github.com/ethereum/go-ethereum/accounts"
+	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/common/hexutil"
 	"github.com/ethereum/go-ethereum/crypto"
 	"github.com/mr-tron/base58"
+
+	"github.com/stepup-go/stepup"
 )
 
+// WalletProof is a signature for [Settings.VerifyWallet] to judge. The sandbox
+// checks the message's origin, environment and nonce by itself.
+type WalletProof struct {
+	Chain   stepup.Chain
+	Address string
+	// Network is the request's chain id, such as 8453. It may be empty.
+	Network string
+	Message string
+	// Signature is as the request spelled it.
+	Signature string
+}
+
 type walletJSON struct {
-	SignedMessage, MessageToSign, PublicWalletAddress string
-	Chain, WalletName, WalletProvider, CaptchaToken   string
-	RequestedScopes                                   []string
+	SignedMessage, MessageToSign, PublicWalletAddress        string
+	Chain, Network, WalletName, WalletProvider, CaptchaToken string
+	RequestedScopes                                          []string
+}
+
+// walletChains gives, for a request's chain, its name in credentials and in the message.
+var walletChains = map[string]struct{ id, title string }{
+	"EVM": {"eip155", "Ethereum"}, "SOL": {"solana", "Solana"}, "BTC": {"bip122", "Bitcoin"},
+	"ALGO": {"algorand", "Algorand"}, "TON": {"ton", "TON"}, "SUI": {"sui", "Sui"},
+	"COSMOS": {"cosmos", "Cosmos"}, "FLOW": {"flow", "Flow"}, "APTOS": {"aptos", "Aptos"},
+	"TRON": {"tron", "Tron"}, "STELLAR": {"stellar", "Stellar"}, "ECLIPSE": {"eclipse", "Eclipse"},
+	"SPARK": {"spark", "Spark"}, "ALEO": {"aleo", "Aleo"}, "TEMPO": {"tempo", "Tempo"},
+	"MIDNIGHT": {"midnight", "Midnight"},
 }
 
 // signInMessage is EIP-4361, with or without a statement.
-var signInMessage = regexp.MustCompile(`^(?P<domain>\S+) wants you to sign in with your (?P<chain>Ethereum|Solana) account:\n` +
-	`(?P<address>\w+)\n\n(?:[^\n]+\n\n|\n)?URI: (?P<uri>\S+)\nVersion: 1\n(?P<chainID>Chain ID: \d+\n)?` +
+var signInMessage = regexp.MustCompile(`^(?P<domain>\S+) wants you to sign in with your (?P<chain>\w+) account:\n` +
+	`(?P<address>\S+)\n\n(?:[^\n]+\n\n|\n)?URI: (?P<uri>\S+)\nVersion: 1\n(?:Chain ID: (?P<network>\S+)\n)?` +
 	`Nonce: (?P<nonce>\w+)\nIssued At: (?P<issued>\S+)\nRequest ID: (?P<environment>\S+)$`)
 
 func errWallet(why string) error { return invalid("other_verify_failure", why) }
@@ -29,38 +55,75 @@ func errWallet(why string) error { return invalid("other_verify_failure", why) }
 // proveWallet returns the wallet that signed, if the message is for this app,
 // this environment and a fresh nonce.
 func (c *call) proveWallet(in walletJSON) (credential, error) {
+	nonce, err := c.checkMessage(in)
+	if err != nil {
+		return credential{}, err
+	}
+	if !c.checkSignature(in) {
+		return credential{}, errWallet("The signature is not the wallet's")
+	}
+	if _, fresh := c.nonces.take(nonce, c.now); !fresh {
+		return credential{}, errWallet("The nonce has expired or been used")
+	}
+	proved := walletCredential(walletChains[in.Chain].id, in.PublicWalletAddress)
+	proved.WalletName = in.WalletName
+	return proved, nil
+}
+
+func (c *call) checkMessage(in walletJSON) (nonce string, err error) {
 	if in.WalletName == "" || in.WalletProvider == "" {
-		return credential{}, errWallet("walletName and walletProvider are required")
+		return "", errWallet("walletName and walletProvider are required")
 	}
 	match := signInMessage.FindStringSubmatch(in.MessageToSign)
 	if match == nil {
-		return credential{}, errWallet("The message is not EIP-4361")
+		return "", errWallet("The message is not EIP-4361")
 	}
 	field := func(name string) string { return match[signInMessage.SubexpIndex(name)] }
 	uri, uriErr := url.Parse(field("uri"))
 	_, timeErr := time.Parse(time.RFC3339, field("issued"))
 	switch {
 	case uriErr != nil || uri.Host != field("domain") || uri.Scheme+"://"+uri.Host != c.origin():
-		return credential{}, errWallet("The message is for another origin")
+		return "", errWallet("The message is for another origin")
 	case field("environment") != c.EnvironmentID || timeErr != nil:
-		return credential{}, errWallet("The message is for another environment, or has no valid time")
+		return "", errWallet("The message is for another environment, or has no valid time")
+	case field("address") != in.PublicWalletAddress || field("chain") != walletChains[in.Chain].title:
+		return "", errWallet("The message is for another wallet or chain")
+	case !in.allowsChainID(field("network")):
+		return "", errWallet("The message's Chain ID does not go with the chain and the network")
 	}
-	var proved credential
-	switch address := in.PublicWalletAddress; {
-	case field("address") != address:
-	case in.Chain == "EVM" && field("chain") == "Ethereum" && field("chainID") != "" && evmSigner(in) == address:
-		proved = walletCredential("eip155", address)
-	case in.Chain == "SOL" && field("chain") == "Solana" && field("chainID") == "" && solanaSigned(in):
-		proved = walletCredential("solana", address)
+	return field("nonce"), nil
+}
+
+// allowsChainID judges a message's Chain ID, which is empty if it has none.
+func (in walletJSON) allowsChainID(id string) bool {
+	switch in.Chain {
+	case "EVM":
+		_, err := strconv.ParseUint(id, 10, 64)
+		return err == nil && (in.Network == "" || in.Network == id)
+	case "SOL":
+		return id == ""
 	}
-	if proved.Format == "" {
-		return credential{}, errWallet("The signature is not the wallet's")
+	return id == "" || id == in.Network
+}
+
+func (c *call) checkSignature(in walletJSON) bool {
+	address, verify := in.PublicWalletAddress, c.settings.VerifyWallet
+	switch {
+	case in.Chain == "SOL":
+		return solanaSigned(in)
+	case in.Chain == "EVM" && common.HexToAddress(address).Hex() != address:
+		return false
+	case in.Chain == "EVM" && evmSigner(in) == address:
+		return true
+	case verify == nil:
+		return false
 	}
-	if _, fresh := c.nonces.take(field("nonce"), c.now); !fresh {
-		return credential{}, errWallet("The nonce has expired or been used")
-	}
-	proved.WalletName = in.WalletName
-	return proved, nil
+	c.mu.Unlock() // the test's function may be slow, or call the sandbox
+	defer c.mu.Lock()
+	return verify(WalletProof{
+		Chain: stepup.Chain(walletChains[in.Chain].id), Address: address, Network: in.Network,
+		Message: in.MessageToSign, Signature: in.SignedMessage,
+	})
 }
 
 // evmSigner returns the EIP-55 address that signed, with v as 27 or 28.
@@ -105,6 +168,11 @@ func (c *call) walletVerify() (any, error) {
 	var in walletJSON
 	if err := c.decode(&in); err != nil {
 		return nil, err
+	}
+	if c.settings.CaptchaOnStepUp && len(in.RequestedScopes) > 0 {
+		if err := c.checkCaptcha(in.CaptchaToken); err != nil {
+			return nil, err
+		}
 	}
 	if err := c.admit(in.RequestedScopes); err != nil {
 		return nil, err
