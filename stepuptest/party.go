@@ -23,6 +23,9 @@ func (s *Server) Party() mpc.Party { return party{s} }
 
 type party struct{ server *Server }
 
+// Format prints none of the sandbox's secrets.
+func (party) Format(f fmt.State, _ rune) { fmt.Fprint(f, "stepuptest.Party") }
+
 func errParty(why string) error { return errors.New("stepuptest: " + why) }
 
 // holding is the wallet that a job's share belongs to.

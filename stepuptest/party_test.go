@@ -11,6 +11,7 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -172,4 +173,10 @@ func TestWebhooksDeliverAndRevokeADelegation(t *testing.T) {
 	rig.Equal(t, rig.Err(r.Client().OpenSigningRoom(ctx, req)) != nil, true)
 	rig.Equal(t, r.Requests("POST waas/*/delegatedAccess/signMessage")[2].Status, 401)
 	rig.Says(t, w.Revoke("another secret").Post(ctx, app.URL), "401")
+}
+
+func TestPartyAndWalletPrintNoSecret(t *testing.T) {
+	r := rig.New(t)
+	w := r.User.Wallet()
+	rig.Equal(t, fmt.Sprintf("%s %#v", r.Party(), w), "stepuptest.Party stepuptest.Wallet{"+w.Address+"}")
 }
