@@ -30,7 +30,7 @@ func (f fixed) SignMessage(context.Context, []byte) ([]byte, error) { return []b
 
 const contract = "0x5aAeb6053F3E94C9b9A09f33669435E7Ef1BeAed"
 
-type walletBody struct{ SignedMessage, MessageToSign, Chain, Network, CaptchaToken string }
+type walletBody struct{ SignedMessage, MessageToSign, Chain, Network string }
 
 // summary is the chain, the network, the message's name and id for them, and the signature.
 func (b walletBody) summary() string {
@@ -105,9 +105,47 @@ func TestSplitSignatureIsReadAsWalletsWriteIt(t *testing.T) {
 func TestWalletStepUpSendsACaptcha(t *testing.T) {
 	r, signer := rig.New(t), evmSigner(t)
 	r.User.Add(reauth.WalletIdentity(signer).Credential)
-	r.Configure(stepuptest.Settings{Captcha: "solved"})
+	r.Configure(stepuptest.Settings{Captcha: "solved", CaptchaOnStepUp: true})
 	r.Cfg.Captcha = func(context.Context) (string, error) { return "solved", nil }
-	sent := lastBody[walletBody](r, "wallets/verify")
 	rig.OK(t, r.Export(t.Context(), r.With(reauth.Wallet(signer))))
-	rig.Equal(t, sent.CaptchaToken, "solved")
+}
+
+// onlyOn makes the sandbox accept any signature, on one network.
+func onlyOn(r *rig.Rig, network string) {
+	r.Configure(stepuptest.Settings{VerifyWallet: func(p stepuptest.WalletProof) bool { return p.Network == network }})
+}
+
+func TestSmartContractAndOtherWalletsLinkAndStepUp(t *testing.T) {
+	for _, signer := range []fixed{
+		{stepup.ChainEVM, contract, "8453", strings.Repeat("s", 200)}, {"bip122", "bc1qxyz", "", "H/8A"}, {"cosmos", "cosmos1xyz", "cosmoshub-4", "s"},
+	} {
+		r := rig.New(t)
+		onlyOn(r, signer.network)
+		rig.Equal(t, rig.Must(r.Client().Link(t.Context(), reauth.WalletIdentity(signer)))(t).Chain, signer.chain)
+		rig.OK(t, r.Export(t.Context(), r.With(reauth.Wallet(signer))))
+	}
+}
+
+func TestDynamicsOwnSmartContractWalletProvesNothing(t *testing.T) {
+	r, signer := rig.New(t), fixed{stepup.ChainEVM, contract, "8453", "s"}
+	onlyOn(r, signer.network)
+	r.User.Add(stepup.Credential{Kind: stepup.KindWallet, Chain: signer.chain, Address: contract, Embedded: true})
+	rig.Is(t, r.Export(t.Context(), r.With(reauth.Wallet(signer))), stepup.ErrNoMethod)
+}
+
+func TestSplitProofRemembersItsNetwork(t *testing.T) {
+	r := rig.New(t)
+	onlyOn(r, "8453")
+	r.User.Add(stepup.Credential{Kind: stepup.KindWallet, Chain: stepup.ChainEVM, Address: contract})
+	c := r.Client()
+	ch := rig.Must(c.Check(t.Context(), stepup.ScopeWalletExport))(t)
+	finish := func(begin stepup.Method) error {
+		var pending stepup.Pending
+		rig.OK(t, pending.UnmarshalText(rig.Must(rig.Must(ch.Begin(t.Context(), ch.Credentials[1], begin))(t).MarshalText())(t)))
+		return c.Finish(t.Context(), rig.Must(c.Resend(t.Context(), &pending, reauth.Wallet()))(t), reauth.Wallet(), "0xabcd")
+	}
+	rig.Says(t, finish(reauth.Wallet()), "not the wallet's")
+	rig.OK(t, finish(reauth.WalletOn("0x2105")), r.Export(t.Context(), c))
+	r.Prompted(0)
+	rig.Is(t, rig.Err(ch.Begin(t.Context(), ch.Credentials[1], reauth.WalletOn("Base"))), stepup.ErrInvalidInput)
 }

@@ -69,6 +69,28 @@ func ExampleWallet() {
 	// Output: <nil>
 }
 
+func ExampleWalletOn() {
+	sandbox, user := userWith(stepup.Credential{Kind: stepup.KindWallet, Chain: stepup.ChainEVM, Address: "0x" + strings.Repeat("1", 40)})
+	defer sandbox.Close()
+	ctx := context.Background()
+	client, err := stepup.New(user.Config())
+	if err != nil {
+		log.Panic(err)
+	}
+	challenge, err := client.Check(ctx, stepup.ScopeWalletExport)
+	if err != nil {
+		log.Panic(err)
+	}
+	wallet := challenge.Credentials[1]
+
+	pending, err := challenge.Begin(ctx, wallet, reauth.WalletOn("8453"))
+	if err != nil {
+		log.Panic(err)
+	}
+	fmt.Println(strings.Contains(pending.Data(), "Chain ID: 8453")) // the message for the page's wallet to sign
+	// Output: true
+}
+
 func ExampleSocial() {
 	sandbox, user := userWith(stepup.Credential{Kind: stepup.KindSocial, Provider: "github", Username: "ada"})
 	defer sandbox.Close()

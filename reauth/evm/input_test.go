@@ -48,6 +48,7 @@ func TestKeystoreMustHoldTheKeyThatItNames(t *testing.T) {
 }
 
 func TestKeystorePasswordIsReadAsPeopleTypeAndSaveIt(t *testing.T) {
+	rig.Says(t, rig.Err(fromFile(t, keystoreJSON(t), "caf\xe9")), "not UTF-8")
 	for saved, typed := range map[string][]string{
 		"pass":       {"pass\n", "pass\r\n", "\ufeffpass\r\n", utf16("pass\r\n"), `"pass"`},
 		"pass!":      {"pass！", "pass！\n"},

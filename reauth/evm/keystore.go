@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/ethereum/go-ethereum/accounts/keystore"
 	"github.com/ethereum/go-ethereum/common"
@@ -61,6 +62,9 @@ func FromKeystore(path, password string) (reauth.Signer, error) {
 		if signer, err := decrypt(data, spelling); !errors.Is(err, keystore.ErrDecrypt) {
 			return signer, err
 		}
+	}
+	if !utf8.ValidString(text.Decode([]byte(password))) {
+		return nil, errs.Invalid("evm: the keystore's password is wrong, and is not UTF-8: save it in that encoding")
 	}
 	return nil, errs.Invalid("evm: the keystore's password is wrong")
 }
