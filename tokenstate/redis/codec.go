@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
@@ -40,7 +40,7 @@ type codec struct {
 func newCodec(key []byte, redisKey string) (*codec, error) {
 	block, err := aes.NewCipher(key)
 	if err != nil || len(key) != 32 {
-		return nil, fmt.Errorf("redis: Config.Key has %d bytes, and must have 32 random ones", len(key))
+		return nil, errs.Invalid("redis: Config.Key has %d bytes, and must have 32 random ones", len(key))
 	}
 	aead, err := cipher.NewGCMWithRandomNonce(block)
 	if err != nil {
@@ -53,7 +53,11 @@ func (c *codec) seal(plain []byte) []byte {
 	return c.aead.Seal([]byte{version}, nil, plain, c.context) //nolint:gosec // this AEAD draws its own random nonce
 }
 
+// open reads a value. Nil stands for a missing key, and gives the zero State.
 func (c *codec) open(sealed []byte) (tokenstate.State, error) {
+	if sealed == nil {
+		return tokenstate.State{}, nil
+	}
 	if len(sealed) == 0 || sealed[0] != version {
 		return tokenstate.State{}, errors.New("redis: the stored value is from a newer release, or is not this store's")
 	}
@@ -91,33 +95,4 @@ func decode(plain []byte) (tokenstate.State, error) {
 		})
 	}
 	return state, nil
-}
-
-const (
-	// grace leaves it to Dynamic, not Redis, to say that a session has ended. It
-	// also outlasts a TOTP period that was claimed just now.
-	grace = time.Minute
-	// unknownLife is for a session that does not say when it ends.
-	unknownLife = 24 * time.Hour
-)
-
-// lifetime returns how long after must be kept, and whether the value's present
-// expiry, which is its session's, still counts.
-func lifetime(before, after tokenstate.State) (ttl time.Duration, keep bool) {
-	for _, t := range after.Tokens {
-		ttl = max(ttl, time.Until(t.ExpiresAt))
-	}
-	if keep = after.Session == before.Session; !keep && after.Session != "" {
-		ttl = max(ttl, sessionLife(after.Session))
-	}
-	return min(ttl, 365*24*time.Hour) + grace, keep
-}
-
-// sessionLife is exp less iat, which a wrong local clock cannot shorten.
-func sessionLife(jwt string) time.Duration {
-	read, err := claims.Parse(jwt)
-	if err != nil || read.ExpiresAt == nil || read.IssuedAt == nil {
-		return unknownLife
-	}
-	return read.ExpiresAt.Sub(read.IssuedAt.Time)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	mathrand "math/rand/v2"
 	"sync"
 	"time"
 
@@ -18,91 +17,193 @@ const (
 	// lease is how long a turn outlasts a replica that dies holding it.
 	lease   = 3 * time.Second
 	renewal = lease / 4
-	minPoll = 5 * time.Millisecond
-	maxPoll = 100 * time.Millisecond
+	// placeLease is how long a place in the queue outlasts a replica that dies waiting.
+	placeLease = time.Second
+	minPoll    = time.Millisecond
+	maxPoll    = 100 * time.Millisecond
+	// releaseWait is the longest that release waits for Redis to confirm it.
+	releaseWait = 100 * time.Millisecond
 )
 
-// Each script is safe for go-redis to repeat. ARGV is the holder and the lease.
+// turnScript gives source the names of its keys and arguments. The key turn
+// holds the holder's id, queue lists the waiters' ids in order of arrival, and
+// expiries has the time on Redis's clock at which each waiter counts as dead.
+func turnScript(source string) *redis.Script {
+	return redis.NewScript(`
+local turn, queue, expiries = KEYS[1], KEYS[2], KEYS[3]
+local me, lease, placeLease = ARGV[1], ARGV[2], ARGV[3]
+local function leaveQueue(id)
+	redis.call('ZREM', queue, id)
+	redis.call('ZREM', expiries, id)
+end` + source)
+}
+
+// Each script is safe for go-redis to repeat.
 var (
-	take = redis.NewScript(`
-if (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
-return 1`)
-	extend = redis.NewScript(`
-if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-return redis.call('PEXPIRE', KEYS[1], ARGV[2])`)
-	drop = redis.NewScript(`
-if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-return redis.call('DEL', KEYS[1])`)
+	// takeScript returns 0 if the caller has the turn. Otherwise it keeps the
+	// caller's place in the queue, and returns how many replicas are ahead.
+	takeScript = turnScript(`
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+redis.call('ZADD', expiries, now + placeLease, me)
+if not redis.call('ZSCORE', queue, me) then
+	local last = redis.call('ZRANGE', queue, -1, -1, 'WITHSCORES')[2] or 0
+	redis.call('ZADD', queue, last + 1, me)
+end
+for _, id in ipairs(redis.call('ZRANGE', queue, 0, -1)) do
+	if tonumber(redis.call('ZSCORE', expiries, id) or 0) < now then leaveQueue(id) end
+end
+local holder, ahead = redis.call('GET', turn), redis.call('ZRANK', queue, me)
+if holder == me or (not holder and ahead == 0) then
+	leaveQueue(me)
+	redis.call('SET', turn, me, 'PX', lease)
+	return 0
+end
+redis.call('PEXPIRE', queue, placeLease)
+redis.call('PEXPIRE', expiries, placeLease)
+return ahead + (holder and 1 or 0)`)
+
+	// renewScript returns 1 if the caller still has the turn.
+	renewScript = turnScript(`
+if redis.call('GET', turn) ~= me then return 0 end
+return redis.call('PEXPIRE', turn, lease)`)
+
+	// dropScript gives up the turn, or the place in the queue.
+	dropScript = turnScript(`
+leaveQueue(me)
+if redis.call('GET', turn) ~= me then return 0 end
+return redis.call('DEL', turn)`)
 )
 
 var errTurnLost = fmt.Errorf("redis: %w: the turn could not be kept", tokenstate.ErrUnavailable)
 
 // Lock implements tokenstate.Store, with a lease that it renews until release.
+//
+// Stores get a turn in the order that they asked for it. A Store has one place
+// in that queue at a time, and its own callers take that place in order, so
+// busy replicas get equal shares however many callers each has.
+//
+// The release function waits for Redis for at most 100 ms, and not at all once
+// ctx has ended. Its command goes on in the background.
 func (s *Store) Lock(ctx context.Context, t tokenstate.Turn) (context.Context, func(), error) {
-	releaseLocal, err := s.turns.Take(ctx, "turn:"+string(t))
+	name := "turn:" + string(t)
+	releaseLocal, err := s.local.Take(ctx, name)
 	if err != nil {
 		return nil, nil, err
 	}
-	keys, holder := []string{s.prefix + "turn:" + string(t)}, rand.Text()
-	run := func(ctx context.Context, script *redis.Script) (bool, error) {
-		return s.run(ctx, script, keys, holder, lease.Milliseconds())
-	}
-	since, err := acquire(ctx, run)
-	if err != nil {
+	key := s.prefix + name
+	c := &claim{conn: s.conn, id: rand.Text(), keys: []string{key, key + ":queue", key + ":expiries"}}
+	if err := c.acquire(ctx); err != nil {
 		releaseLocal()
 		return nil, nil, err
 	}
+
 	held, lose := context.WithCancelCause(ctx)
-	keeping, stop := context.WithCancel(context.WithoutCancel(ctx))
-	var keeper sync.WaitGroup
-	keeper.Go(func() {
-		if !keep(keeping, run, since) {
+	renewing, stopRenewing := context.WithCancel(context.WithoutCancel(ctx))
+	dropped := make(chan struct{})
+	go func() {
+		defer close(dropped)
+		if !c.renew(renewing) {
 			lose(errTurnLost)
+			<-renewing.Done() // the holder may still be at work
 		}
-	})
+		c.drop(ctx)
+	}()
 	return held, sync.OnceFunc(func() {
-		stop()
-		keeper.Wait()
+		defer releaseLocal()
 		lose(nil)
-		dropping, cancel := context.WithTimeout(context.WithoutCancel(ctx), renewal)
-		defer cancel()
-		_, _ = run(dropping, drop) // failing that, the lease runs out
-		releaseLocal()
+		stopRenewing()
+		select {
+		case <-dropped:
+		case <-ctx.Done():
+		case <-time.After(releaseWait):
+		}
 	}), nil
 }
 
-type runner func(context.Context, *redis.Script) (bool, error)
+// claim is one caller's request for a turn, from joining the queue to release.
+type claim struct {
+	conn  conn
+	id    string
+	keys  []string
+	since time.Time // no later than the start of the present lease
+}
 
-// acquire polls for the lease, and returns a time no later than its start.
-func acquire(ctx context.Context, run runner) (time.Time, error) {
-	for poll := minPoll; ; poll = min(2*poll, maxPoll) {
-		asked := time.Now()
-		if taken, err := run(ctx, take); taken || err != nil {
-			return asked, err
+func (c *claim) run(ctx context.Context, script *redis.Script) (int64, error) {
+	reply, err := c.conn.run(ctx, script, c.keys, c.id, lease.Milliseconds(), placeLease.Milliseconds())
+	n, ok := reply.(int64)
+	if err == nil && !ok {
+		err = errUnexpectedReply
+	}
+	return n, err
+}
+
+// acquire waits for the turn. If it fails, the claim is dropped in the
+// background, after the command in flight, which may yet win the turn.
+func (c *claim) acquire(ctx context.Context) error {
+	result := make(chan error)
+	go func() {
+		err := c.poll(ctx)
+		select {
+		case result <- err:
+			if err == nil {
+				return
+			}
+		case <-ctx.Done():
 		}
-		if err := retry.Sleep(ctx, poll/2+mathrand.N(poll)); err != nil { //nolint:gosec // jitter
-			return asked, err
+		c.drop(ctx)
+	}()
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// poll asks for the turn until it has it. It asks more often the nearer it is to
+// the front, and the more recently the queue has moved.
+func (c *claim) poll(ctx context.Context) error {
+	var wasAhead int64
+	var movedAt time.Time
+	for {
+		c.since = time.Now()
+		ahead, err := c.run(context.WithoutCancel(ctx), takeScript)
+		// After a slow reply the lease may be nearly over, and asking again renews it.
+		if err != nil || ahead == 0 && time.Since(c.since) < lease/2 {
+			return err
+		}
+		if ahead != wasAhead {
+			wasAhead, movedAt = ahead, time.Now()
+		}
+		pause := time.Duration(ahead) * max(minPoll, time.Since(movedAt)/8)
+		if err := retry.Sleep(ctx, min(pause, maxPoll)); err != nil {
+			return err
 		}
 	}
 }
 
-// keep renews the lease until ctx ends, and reports false as soon as another
+// renew keeps the lease until ctx ends, and reports false as soon as another
 // replica could have it.
-func keep(ctx context.Context, run runner, since time.Time) bool {
+func (c *claim) renew(ctx context.Context) bool {
 	for retry.Sleep(ctx, renewal) == nil {
 		asked := time.Now()
-		inTime, cancel := context.WithDeadline(ctx, since.Add(lease))
-		kept, err := run(inTime, extend)
+		inTime, cancel := context.WithDeadline(ctx, c.since.Add(lease))
+		kept, err := c.run(inTime, renewScript)
 		cancel()
 		switch {
-		case kept:
-			since = asked
+		case kept == 1:
+			c.since = asked
 		case ctx.Err() != nil:
 			return true
-		case err == nil || time.Since(since)+renewal >= lease:
+		case err == nil || time.Since(c.since)+renewal >= lease:
 			return false
 		}
 	}
 	return true
+}
+
+// drop gives up the claim, even if ctx has ended. If that fails, its lease runs out.
+func (c *claim) drop(ctx context.Context) {
+	_, _ = c.run(context.WithoutCancel(ctx), dropScript)
 }

@@ -8,19 +8,20 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/storekey"
 	"github.com/stepup-go/stepup/internal/turn"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// Config sets up a Store. All but Timeout is required.
+// Config sets up a Store. Every field but Timeout is required.
 type Config struct {
 	// Client is the caller's own: single, Sentinel or Cluster. It must read from
 	// primaries. The store never closes it.
@@ -35,28 +36,35 @@ type Config struct {
 	Timeout time.Duration
 }
 
-// Store is a tokenstate.Store on Redis. While Redis cannot be reached, its
-// errors wrap tokenstate.ErrUnavailable.
+// Store is a tokenstate.Store on Redis 5 or later. While Redis cannot be
+// reached, its errors wrap tokenstate.ErrUnavailable.
 type Store struct {
-	client  redis.UniversalClient
-	prefix  string // has a hash tag, which keeps the account's keys in one Cluster slot
-	codec   *codec
-	timeout time.Duration
-	turns   turn.Set // so that one caller a process contends in Redis
+	conn   conn
+	prefix string // has a hash tag, which keeps the account's keys in one Cluster slot
+	codec  *codec
+	local  turn.Set // so that only one of this Store's callers contends in Redis
+
+	// lastSeen is the sealed value that this Store last read or wrote. It is only a
+	// guess at what Redis holds now, which saves Update a read when it is right.
+	lastSeen atomic.Pointer[[]byte]
 }
 
-// New checks cfg and returns a store. It sends no command.
+// New checks cfg and returns a store. It sends no command. Its errors match
+// stepup.ErrInvalidInput.
 func New(cfg Config) (*Store, error) {
 	name, err := storekey.For(cfg.EnvironmentID, cfg.Account)
 	switch {
 	case err != nil:
-		return nil, fmt.Errorf("redis: %w", err)
+		return nil, errs.Invalid("redis: %w", err)
 	case cfg.Client == nil:
-		return nil, errors.New("redis: Config.Client is nil")
+		return nil, errs.Invalid("redis: Config.Client is nil")
 	case cfg.Timeout < 0:
-		return nil, errors.New("redis: Config.Timeout is negative")
+		return nil, errs.Invalid("redis: Config.Timeout is negative")
 	}
-	s := &Store{client: cfg.Client, prefix: "stepup:{" + name + "}:", timeout: cmp.Or(cfg.Timeout, 5*time.Second)}
+	s := &Store{
+		conn:   conn{client: cfg.Client, timeout: cmp.Or(cfg.Timeout, 5*time.Second)},
+		prefix: "stepup:{" + name + "}:",
+	}
 	if s.codec, err = newCodec(cfg.Key, s.stateKey()); err != nil {
 		return nil, err
 	}
@@ -65,105 +73,125 @@ func New(cfg Config) (*Store, error) {
 
 func (s *Store) stateKey() string { return s.prefix + "state" }
 
-// Load implements tokenstate.Store.
+// Load implements tokenstate.Store. It reads from Redis every time.
 func (s *Store) Load(ctx context.Context) (tokenstate.State, error) {
-	_, state, err := s.get(ctx)
-	return state, err
-}
-
-func (s *Store) get(ctx context.Context) (sealed string, state tokenstate.State, err error) {
-	sealed, err = command(ctx, s.timeout, func(ctx context.Context) (string, error) {
-		return s.client.Get(ctx, s.stateKey()).Result()
-	})
-	if errors.Is(err, redis.Nil) {
-		return "", state, nil
-	} else if err != nil {
-		return "", state, err
+	current, err := s.read(ctx)
+	if err != nil {
+		return tokenstate.State{}, err
 	}
-	state, err = s.codec.open([]byte(sealed))
-	return sealed, state, err
+	return s.codec.open(current)
 }
 
-// swap stores a value if the old one is still there. It leaves a receipt,
-// because go-redis repeats a command whose reply was lost: without one, a write
-// that landed would look like a conflict and be made twice.
-var swap = redis.NewScript(`
-local state, receipt = KEYS[1], KEYS[2]
-local old, new, ttl, keep = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
-if redis.call('EXISTS', receipt) == 1 then return 1 end
-if (redis.call('GET', state) or '') ~= old then return 0 end
-if keep == '1' then ttl = math.max(ttl, redis.call('PTTL', state)) end
-if new == '' then redis.call('DEL', state) else redis.call('SET', state, new, 'PX', ttl) end
-redis.call('SET', receipt, '', 'PX', ARGV[5])
-return 1`)
+func (s *Store) read(ctx context.Context) ([]byte, error) {
+	current, err := s.conn.get(ctx, s.stateKey())
+	if err == nil {
+		s.lastSeen.Store(&current)
+	}
+	return current, err
+}
 
-// Update implements tokenstate.Store.
+// Update implements tokenstate.Store. It first tries change on the state that
+// this Store last saw, and so takes one round trip if that is still current.
+// Whatever change decides counts only once Redis has confirmed the state.
 func (s *Store) Update(ctx context.Context, change func(*tokenstate.State) error) error {
-	release, err := s.turns.Take(ctx, "update")
+	release, err := s.local.Take(ctx, "update")
 	if err != nil {
 		return err
 	}
 	defer release()
-	// A lost race means that another replica got on, so this ends.
-	for {
-		old, before, err := s.get(ctx)
-		if err != nil {
+
+	guess := s.lastSeen.Load()
+	confirmed := guess == nil
+	var old []byte
+	if guess != nil {
+		old = *guess
+	} else if old, err = s.read(ctx); err != nil {
+		return err
+	}
+	// A lost race means that another replica made progress, so this ends.
+	for ; ; confirmed = true {
+		w, changeErr := s.prepare(old, change)
+		if w != nil {
+			var swapped bool
+			if swapped, old, err = s.swap(ctx, old, w); swapped || err != nil {
+				return err
+			}
+			continue
+		}
+		if confirmed {
+			return changeErr
+		}
+		if old, err = s.read(ctx); err != nil {
 			return err
 		}
-		after := before
-		if err := change(&after); err != nil {
-			return err
-		}
-		plain := encode(after)
-		if bytes.Equal(plain, encode(before)) {
-			return nil
-		}
-		var sealed []byte
-		if !bytes.Equal(plain, encode(tokenstate.State{})) {
-			sealed = s.codec.seal(plain)
-		}
-		ttl, keep := lifetime(before, after)
-		keys := []string{s.stateKey(), s.prefix + "receipt:" + rand.Text()}
-		// The receipt outlasts the command, whose repeats end with its timeout.
-		if swapped, err := s.run(ctx, swap, keys, old, sealed, ttl.Milliseconds(), keep, (2*s.timeout + time.Minute).Milliseconds()); swapped || err != nil {
-			return err
+		if bytes.Equal(old, *guess) {
+			return changeErr
 		}
 	}
 }
 
-func (s *Store) run(ctx context.Context, script *redis.Script, keys []string, args ...any) (bool, error) {
-	return command(ctx, s.timeout, func(ctx context.Context) (bool, error) {
-		return script.Run(ctx, s.client, keys, args...).Bool()
-	})
+// write is a value to store, and how long to keep it.
+type write struct {
+	sealed []byte // nil deletes the key
+	expiry
 }
 
-// command returns when ctx ends or the timeout passes. By default go-redis heeds
-// neither while it waits for a reply.
-func command[T any](ctx context.Context, timeout time.Duration, send func(context.Context) (T, error)) (value T, err error) {
-	if err := ctx.Err(); err != nil {
-		return value, err
+// prepare applies change to old. It returns nil if there is nothing to write.
+func (s *Store) prepare(old []byte, change func(*tokenstate.State) error) (*write, error) {
+	before, err := s.codec.open(old)
+	if err != nil {
+		return nil, err
 	}
-	bounded, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	var got T
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		got, err = send(bounded)
-		done <- err
-	}()
-	select {
-	case err = <-done:
-		if err == nil || errors.Is(err, redis.Nil) {
-			return got, err
-		}
-	case <-bounded.Done():
-		err = fmt.Errorf("no answer within %v", timeout)
+	after := before
+	if err := change(&after); err != nil {
+		return nil, err
 	}
-	if ctx.Err() != nil {
-		return value, ctx.Err()
+	switch plain := encode(after); {
+	case bytes.Equal(plain, encode(before)):
+		return nil, nil
+	case bytes.Equal(plain, encode(tokenstate.State{})):
+		return &write{}, nil
+	default:
+		return &write{s.codec.seal(plain), expiryOf(before, after)}, nil
 	}
-	return value, fmt.Errorf("redis: %w: %w", tokenstate.ErrUnavailable, err)
+}
+
+// swapScript stores a value and returns 1 if the old one is still there, and
+// otherwise returns the one that is. It leaves a receipt, because go-redis
+// repeats a command whose reply was lost: without one, a write that landed would
+// look like a conflict and be made twice.
+var swapScript = redis.NewScript(`
+local state, receipt = KEYS[1], KEYS[2]
+local old, new, ttl, keep, receiptTTL = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4], ARGV[5]
+if redis.call('EXISTS', receipt) == 1 then return 1 end
+local current = redis.call('GET', state)
+if (current or '') ~= old then return current end
+if keep == '1' then ttl = math.max(ttl, redis.call('PTTL', state)) end
+if new == '' then redis.call('DEL', state) else redis.call('SET', state, new, 'PX', ttl) end
+redis.call('SET', receipt, '', 'PX', receiptTTL)
+return 1`)
+
+// swap makes w if Redis still holds old, and returns what Redis holds afterwards.
+func (s *Store) swap(ctx context.Context, old []byte, w *write) (swapped bool, current []byte, err error) {
+	keys := []string{s.stateKey(), s.prefix + "receipt:" + rand.Text()}
+	// The receipt outlasts the command, whose repeats end with its timeout.
+	receiptTTL := 2*s.conn.timeout + time.Minute
+	reply, err := s.conn.run(ctx, swapScript, keys,
+		old, w.sealed, w.ttl.Milliseconds(), w.keepLonger, receiptTTL.Milliseconds())
+	if err != nil {
+		// The write may yet land. Reading first next time also keeps more writes
+		// from piling up at a Redis that is frozen.
+		s.lastSeen.Store(nil)
+		return false, nil, err
+	}
+	switch reply := reply.(type) {
+	case int64:
+		swapped, current = true, w.sealed
+	case string:
+		current = []byte(reply)
+	}
+	s.lastSeen.Store(&current)
+	return swapped, current, nil
 }
 
 // Format prints the configuration without its key or its client's password.

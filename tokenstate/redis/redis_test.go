@@ -3,14 +3,11 @@
 package redis_test
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"encoding/hex"
-	"io"
 	"net"
 	"os"
-	"os/exec"
 	"strconv"
 	"strings"
 	"syscall"
@@ -29,6 +26,7 @@ import (
 
 var key = []byte("a sample key that guards nothing")
 
+// server is a real Redis, and a client of it.
 type server struct {
 	*goredis.Client
 	addr    string
@@ -41,29 +39,14 @@ func freePort(t *testing.T) string {
 	return strconv.Itoa(l.Addr().(*net.TCPAddr).Port)
 }
 
-func startRedis(t *testing.T, args ...string) *server {
-	binary := rig.Need(t, "redis-server")
-	for range 5 { // another test may take the port first
-		port := freePort(t)
-		cmd := exec.Command(binary, append([]string{"--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", t.TempDir()}, args...)...)
-		out := rig.Must(cmd.StdoutPipe())(t)
-		rig.OK(t, cmd.Start())
-		t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
-		for lines := bufio.NewScanner(out); lines.Scan(); {
-			if strings.Contains(lines.Text(), "Ready to accept connections") {
-				go func() { _, _ = io.Copy(io.Discard, out) }()
-				s := &server{addr: "127.0.0.1:" + port, process: cmd.Process}
-				s.Client = goredis.NewClient(&goredis.Options{Addr: s.addr})
-				t.Cleanup(func() { s.Close() })
-				return s
-			}
-		}
-	}
-	t.Fatal("redis-server did not start")
-	return nil
+func startRedis(t testing.TB, args ...string) *server {
+	started := rig.StartRedis(t, args...)
+	s := &server{goredis.NewClient(&goredis.Options{Addr: started.Addr}), started.Addr, started.Process}
+	t.Cleanup(func() { s.Close() })
+	return s
 }
 
-func open(t *testing.T, client goredis.UniversalClient, account string) *redis.Store {
+func open(t testing.TB, client goredis.UniversalClient, account string) *redis.Store {
 	return rig.Must(redis.New(redis.Config{Client: client, EnvironmentID: "env", Account: account, Key: key}))(t)
 }
 
@@ -93,7 +76,6 @@ func TestValuesAreSealedAndExpireWithWhatTheyHold(t *testing.T) {
 	r.Cfg.Store = open(t, s, "bot")
 	c := r.Client()
 	rig.OK(t, c.Elevate(ctx, stepup.ScopeCredentialLink))
-	const stateKey = "stepup:{env:bot}:state"
 	sealed := rig.Must(s.Get(ctx, stateKey).Result())(t)
 	rig.Equal(t, strings.Contains(sealed, "eyJ") || strings.Contains(sealed, "credential"), false)
 	rig.Equal(t, s.TTL(ctx, stateKey).Val().Round(time.Minute), 121*time.Minute)
@@ -112,9 +94,6 @@ func TestValuesAreSealedAndExpireWithWhatTheyHold(t *testing.T) {
 	rig.Says(t, rig.Err(open(t, s, "other").Load(ctx)), "does not open")
 	wrong := rig.Must(redis.New(redis.Config{Client: s, EnvironmentID: " ENV", Account: "bot", Key: bytes.ToUpper(key)}))(t)
 	rig.Says(t, rig.Err(wrong.Load(ctx)), "same key")
-
-	rig.OK(t, c.SignOut(ctx))
-	rig.Equal(t, s.Exists(ctx, stateKey).Val(), 0)
 }
 
 // canned is a client that has one value, and no server.
@@ -156,8 +135,11 @@ func TestBadConfigurationIsNamed(t *testing.T) {
 		"16 bytes":      {Client: canned{}, EnvironmentID: "e", Account: "a", Key: key[:16]},
 		"Account":       {Client: canned{}, EnvironmentID: "e", Key: key},
 		"too long":      {Client: canned{}, EnvironmentID: "e", Account: strings.Repeat("a", 255), Key: key},
+		"Timeout":       {Client: canned{}, EnvironmentID: "e", Account: "a", Key: key, Timeout: -1},
 	} {
-		rig.Says(t, rig.Err(redis.New(cfg)), want)
+		err := rig.Err(redis.New(cfg))
+		rig.Says(t, err, want)
+		rig.Is(t, err, stepup.ErrInvalidInput)
 	}
 	rig.Must(redis.New(redis.Config{Client: canned{}, EnvironmentID: "e", Account: strings.Repeat("a", 254), Key: key}))(t)
 }
