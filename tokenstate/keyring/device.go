@@ -21,12 +21,12 @@ type deviceEntry struct {
 // DeviceKey returns this machine's key for stepup.Config.DeviceKey, which it
 // makes on first use. It outlasts a sign-out.
 func (s *Store) DeviceKey(ctx context.Context) (crypto.Signer, error) {
-	visit, err := s.vault.enter(ctx)
+	locked, err := s.client.lock(ctx)
 	if err != nil {
 		return nil, err
 	}
-	defer visit.leave()
-	key, err := read(visit, entries.deviceKey)
+	defer locked.unlock()
+	key, err := read(locked, entries.deviceKey)
 	if err != nil {
 		return nil, err
 	}

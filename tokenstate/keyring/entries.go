@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/zalando/go-keyring"
 
@@ -24,32 +23,6 @@ const (
 )
 
 var errDamaged = errors.New("keyring: the stored entry is damaged; Store.Delete removes it")
-
-// record is the part of a State that lasts.
-type record struct {
-	Session       string `json:"session,omitempty"`
-	Login         string `json:"login,omitempty"`
-	TOTPUsedUntil int64  `json:"totpUsedUntil,omitempty"`
-}
-
-func recordOf(state *tokenstate.State) record {
-	r := record{Session: state.Session, Login: state.Login}
-	if !state.TOTPUsedUntil.IsZero() {
-		r.TOTPUsedUntil = state.TOTPUsedUntil.Unix()
-	}
-	return r
-}
-
-func (r record) applyTo(state *tokenstate.State) error {
-	if r.Login != state.Login {
-		state.Tokens = nil // another process signed out, or changed the user
-	}
-	state.Session, state.Login, state.TOTPUsedUntil = r.Session, r.Login, time.Time{}
-	if r.TOTPUsedUntil != 0 {
-		state.TOTPUsedUntil = time.Unix(r.TOTPUsedUntil, 0)
-	}
-	return nil
-}
 
 // head is the session's entry. It holds the record, or names the parts that do.
 type head struct {
@@ -150,10 +123,9 @@ func (e entries) session() (record, error) {
 	return whole.record, err
 }
 
-// setSession calls landed once r is what a reader would get. Parts go to the
-// slot that is not in use and the head goes last, so a write that is cut short
-// leaves the old session whole.
-func (e entries) setSession(r record, landed func()) error {
+// setSession stores r. Parts go to the slot that is not in use and the head goes
+// last, so a write that is cut short leaves the old session whole.
+func (e entries) setSession(r record) error {
 	old, err := e.head()
 	if err != nil {
 		return err
@@ -183,7 +155,6 @@ func (e entries) setSession(r record, landed func()) error {
 	if err != nil {
 		return err
 	}
-	landed()
 	return e.sweep(next)
 }
 

@@ -2,6 +2,6 @@ package keyring
 
 // Use puts b in place of the system's keyring.
 func (s *Store) Use(b backend) *Store {
-	s.vault.entries.backend = b
+	s.client.entries.backend = b
 	return s
 }

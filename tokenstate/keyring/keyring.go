@@ -3,7 +3,8 @@
 // memory.
 //
 // Processes that use the same account share the session, and take turns to
-// refresh it through lock files.
+// refresh it through lock files. When one of them signs out or changes the user,
+// the others notice within a few seconds and drop their elevated tokens.
 package keyring
 
 import (
@@ -15,9 +16,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"sync/atomic"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/storekey"
 	"github.com/stepup-go/stepup/internal/turn"
 	"github.com/stepup-go/stepup/tokenstate"
@@ -33,7 +34,8 @@ type Config struct {
 	// Timeout bounds each use of the keyring. The default is 5 seconds; allow
 	// more if a person may have to unlock it.
 	Timeout time.Duration
-	// LockDir holds the empty lock files. The default is in os.UserCacheDir.
+	// LockDir is a folder for lock files, which hold no secret. Processes that
+	// share an account need the same one. The default is in os.UserCacheDir.
 	LockDir string
 }
 
@@ -41,81 +43,77 @@ type Config struct {
 //
 // If the keyring is locked, frozen or missing, its errors wrap
 // tokenstate.ErrUnavailable. A session that it has already read goes on
-// working, and one that it cannot write is kept in memory and written later.
+// working. A change that it cannot write is kept in memory and written later,
+// unless another process has signed in or out by then.
 type Store struct {
-	vault  *vault
-	memory tokenstate.Memory
-	stored atomic.Pointer[record] // what the keyring was last known to hold; nil until it is read
-	turns  turn.Set
-	synced atomic.Int64 // the Unix time of the last sync
+	client  *client
+	cache   cache
+	poller  poller
+	syncing turn.Set // held by whoever changes the cache's record
 }
 
-// New checks cfg and returns a store. It does not touch the keyring.
+// New checks cfg and returns a store. It does not touch the keyring. Its errors
+// match stepup.ErrInvalidInput.
 func New(cfg Config) (*Store, error) {
 	name, err := storekey.For(cfg.EnvironmentID, cfg.Account)
 	if err != nil {
-		return nil, fmt.Errorf("keyring: %w", err)
+		return nil, errs.Invalid("keyring: %w", err)
 	}
 	if cfg.Timeout < 0 {
-		return nil, errors.New("keyring: Config.Timeout is negative")
+		return nil, errs.Invalid("keyring: Config.Timeout is negative")
 	}
 	if cfg.LockDir == "" {
 		cache, err := os.UserCacheDir()
 		if err != nil {
-			return nil, fmt.Errorf("keyring: set Config.LockDir: %w", err)
+			return nil, errs.Invalid("keyring: set Config.LockDir: %w", err)
 		}
 		cfg.LockDir = filepath.Join(cache, "stepup")
 	}
 	service := cmp.Or(cfg.Service, "stepup")
 	sum := sha256.Sum256([]byte(service + "\x00" + name))
-	return &Store{vault: &vault{
-		entries: entries{backend: system{}, service: service, name: name},
-		timeout: cmp.Or(cfg.Timeout, 5*time.Second),
-		lockAt:  filepath.Join(cfg.LockDir, hex.EncodeToString(sum[:16])),
-	}}, nil
+	files := files{prefix: filepath.Join(cfg.LockDir, hex.EncodeToString(sum[:16]))}
+	return &Store{
+		client: &client{
+			entries: entries{backend: system{}, service: service, name: name},
+			files:   files,
+			timeout: cmp.Or(cfg.Timeout, 5*time.Second),
+		},
+		cache: cache{files: files},
+	}, nil
 }
 
-// retryAfter is how soon a Load tries again to write what could not be written.
-const retryAfter = 30 * time.Second
-
-// Load implements tokenstate.Store. While it has a session it answers from memory.
+// Load implements tokenstate.Store. While it has a session it answers from
+// memory, and reads the keyring at most every 2 seconds to see what other
+// processes have done. It waits at most 250 ms for that read, and ignores its failure.
 func (s *Store) Load(ctx context.Context) (tokenstate.State, error) {
-	state, err := s.memory.Load(ctx)
+	state, err := s.cache.memory.Load(ctx)
 	if err != nil {
 		return state, err
 	}
-	known := s.knows(state)
-	if known && (recordOf(&state) == *s.stored.Load() || time.Since(time.Unix(s.synced.Load(), 0)) < retryAfter) {
-		return state, nil
-	}
-	if err := s.sync(ctx, nil); err != nil && !known && !errors.Is(err, tokenstate.ErrNotSaved) {
+	if state.Session != "" || s.cache.status.Load() == statusUnsaved {
+		s.poller.pollIfDue(ctx, func() { _ = s.sync(context.WithoutCancel(ctx), nil) })
+	} else if err := s.sync(ctx, nil); err != nil && !errors.Is(err, tokenstate.ErrNotSaved) {
 		return tokenstate.State{}, err
 	}
-	return s.memory.Load(ctx)
+	return s.cache.memory.Load(ctx)
 }
 
-// knows reports whether memory is worth more than a look at the keyring: it has
-// a session, or a sign-out that is yet to be written.
-func (s *Store) knows(state tokenstate.State) bool {
-	stored := s.stored.Load()
-	return stored != nil && (state.Session != "" || stored.Session != "")
-}
-
-var errLasting = errors.New("the change must reach the keyring")
+var errNeedsKeyring = errors.New("the change must reach the keyring")
 
 // Update implements tokenstate.Store. A change to tokens alone stays in memory.
+// It returns nil only if every earlier change has been saved too.
 func (s *Store) Update(ctx context.Context, change func(*tokenstate.State) error) error {
-	err := s.memory.Update(ctx, func(state *tokenstate.State) error {
-		stored := s.stored.Load()
-		if !s.knows(*state) || recordOf(state) != *stored {
-			return errLasting
+	err := s.cache.memory.Update(ctx, func(state *tokenstate.State) error {
+		before := recordOf(state)
+		if !before.signedIn() || s.cache.status.Load() != statusSaved {
+			return errNeedsKeyring
 		}
-		if err := change(state); err != nil || recordOf(state) == *stored {
+		if err := change(state); err != nil || recordOf(state) == before {
 			return err
 		}
-		return errLasting
+		return errNeedsKeyring
 	})
-	if errors.Is(err, errLasting) {
+	if errors.Is(err, errNeedsKeyring) {
 		return s.sync(ctx, change)
 	}
 	return err
@@ -124,11 +122,11 @@ func (s *Store) Update(ctx context.Context, change func(*tokenstate.State) error
 // Lock implements tokenstate.Store. Other processes do not wait for this one's
 // prompts, since they get none of its tokens.
 func (s *Store) Lock(ctx context.Context, t tokenstate.Turn) (context.Context, func(), error) {
-	_, release, err := s.memory.Lock(ctx, t)
+	_, release, err := s.cache.memory.Lock(ctx, t)
 	if err != nil || t == tokenstate.TurnPrompt {
 		return ctx, release, err
 	}
-	unlock, err := s.vault.lockFile(ctx, string(t))
+	unlock, err := s.client.files.lock(ctx, string(t))
 	if err != nil {
 		release()
 		return nil, nil, err
@@ -137,75 +135,83 @@ func (s *Store) Lock(ctx context.Context, t tokenstate.Turn) (context.Context, f
 	return ctx, func() { unlock(); release() }, nil
 }
 
-// sync takes in what another process has written, applies change if it is not
+// sync takes in what other processes have written, applies change if it is not
 // nil, and writes back what differs.
 func (s *Store) sync(ctx context.Context, change func(*tokenstate.State) error) error {
-	release, err := s.turns.Take(ctx, "sync")
+	release, err := s.syncing.Take(ctx, "")
 	if err != nil {
 		return err
 	}
 	defer release()
 
-	defer func() { s.synced.Store(time.Now().Unix()) }()
 	var found record
-	visit, err := s.vault.enter(ctx)
+	locked, err := s.client.lock(ctx)
 	if err == nil {
-		defer visit.leave()
-		found, err = read(visit, entries.session)
+		defer locked.unlock()
+		found, err = read(locked, entries.session)
 	}
-	known := s.stored.Load()
-	if ctx.Err() != nil || err != nil && (known == nil || change == nil) {
-		return cmp.Or(ctx.Err(), err)
+	if ctx.Err() != nil {
+		return ctx.Err()
 	}
-	if err == nil && (known == nil || found != *known) {
-		_ = s.memory.Update(context.WithoutCancel(ctx), func(state *tokenstate.State) error {
-			news := found
-			if known != nil && found.Session == known.Session && found.Login == known.Login {
-				news.Session, news.Login = state.Session, state.Login // ours may be newer, and unsaved
-			}
-			return news.applyTo(state)
-		})
-		s.stored.Store(&found)
+	defer func() { s.poller.noteRead(err) }()
+	if err == nil {
+		s.cache.takeIn(found)
+	} else if change == nil || s.cache.status.Load() == statusUnread {
+		return err
 	}
+
 	if change != nil {
-		if err := s.memory.Update(ctx, change); err != nil {
+		if err := s.cache.apply(ctx, change); err != nil {
 			return err
 		}
 	}
-	state, _ := s.memory.Load(context.WithoutCancel(ctx))
-	if next := recordOf(&state); err == nil && next != found {
-		err = visit.do(func(e entries) error {
-			// Here, because a write that timed out may still land.
-			return e.setSession(next, func() { s.stored.Store(&next) })
-		})
+	if next := s.cache.record(); err == nil && next != found {
+		err = s.write(locked, next)
 	}
 	if err != nil {
 		return fmt.Errorf("%w: %w", err, tokenstate.ErrNotSaved)
 	}
+	s.cache.markSaved()
 	return nil
+}
+
+// write stores next. A frozen keyring can make the write land long after it has
+// timed out. If a process has signed out by then, the session is removed again
+// before anyone else can read it.
+func (s *Store) write(locked *lockedEntries, next record) error {
+	lastSignOut := s.client.files.lastSignOut()
+	return locked.do(func(e entries) error {
+		err := e.setSession(next)
+		if next.signedIn() && s.client.files.lastSignOut() != lastSignOut {
+			return e.setSession(record{TOTPUsedUntil: next.TOTPUsedUntil})
+		}
+		return err
+	})
 }
 
 // Delete removes the account's session and device key, even if they cannot be
 // read. It revokes nothing: call SignOut first.
 func (s *Store) Delete(ctx context.Context) error {
-	release, err := s.turns.Take(ctx, "sync")
+	release, err := s.syncing.Take(ctx, "")
 	if err != nil {
 		return err
 	}
 	defer release()
-	visit, err := s.vault.enter(ctx)
+	locked, err := s.client.lock(ctx)
 	if err != nil {
 		return err
 	}
-	defer visit.leave()
-	if err := visit.do(entries.deleteAll); err != nil {
+	defer locked.unlock()
+	if err := locked.do(entries.deleteAll); err != nil {
 		return err
 	}
-	s.stored.Store(&record{})
-	return s.memory.Update(context.WithoutCancel(ctx), record{}.applyTo)
+	s.client.files.noteSignOut()
+	s.cache.setRecord(record{})
+	s.cache.markSaved()
+	return nil
 }
 
 // Format prints the account's name, and nothing that is stored.
 func (s *Store) Format(f fmt.State, _ rune) {
-	fmt.Fprintf(f, "keyring.Store{%s}", s.vault.entries.name)
+	fmt.Fprintf(f, "keyring.Store{%s}", s.client.entries.name)
 }

@@ -208,3 +208,15 @@ func TestUnsavedSessionOutranksTheKeyringsAndIsWrittenLater(t *testing.T) {
 		rig.Equal(t, sessionIn(t, k.open(t)), "refreshed")
 	})
 }
+
+func TestBadConfigurationIsInvalidInput(t *testing.T) {
+	for want, cfg := range map[string]keyring.Config{
+		"Account":  {EnvironmentID: "e"},
+		"too long": {EnvironmentID: "e", Account: strings.Repeat("a", 255)},
+		"Timeout":  {EnvironmentID: "e", Account: "a", Timeout: -1},
+	} {
+		err := rig.Err(keyring.New(cfg))
+		rig.Says(t, err, want)
+		rig.Is(t, err, stepup.ErrInvalidInput)
+	}
+}
