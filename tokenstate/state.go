@@ -1,4 +1,6 @@
-// Package tokenstate holds a user's session and elevated tokens.
+// Package tokenstate holds a user's session and elevated tokens. The session is
+// the JWT that Dynamic issues at sign-in. An elevated token is a short-lived JWT
+// that it issues when the user proves their identity again.
 //
 // A client keeps its [State] in a [Store], which is a [Memory] unless it is
 // given another. The packages keyring and redis have stores that outlast a
@@ -19,22 +21,30 @@ type Token struct {
 	JWT       string
 	Scopes    []string
 	SingleUse bool
-	// ExpiresAt is on the local wall clock, a little before the server's expiry.
+	// ExpiresAt is a little before the token expires, on Dynamic's clock. A store
+	// must not compare it with the local clock, which may be wrong.
 	ExpiresAt time.Time
-	// For names the one operation that a single-use token was approved for.
-	// If it is empty, the token serves any call that needs its scope.
+	// For identifies the one call that the person approved a single-use token
+	// for. Only the client interprets it. If it is empty, the token serves any
+	// call that needs its scope.
 	For string
 }
 
-// State is all that is held for one user. Its zero value is signed out.
+// State is all that is held for one user. A State with no Session is signed out.
 //
 // Copies of a State share the Tokens array, so its elements are never
 // overwritten: change it through the methods.
 type State struct {
 	// Session is the user's JWT.
 	Session string
-	// Login is a random name for one user's stay, from sign-in to sign-out. It
-	// outlasts refreshes, and tells a late reply from a current one.
+	// Login is the client's record of the sign-in that Session belongs to. It is
+	// a few hundred bytes of ASCII at most, and a store must return it unchanged.
+	//
+	// The part before the first dot is a random id, which stays the same from
+	// sign-in to sign-out. The rest holds digests of the sign-in's JWTs, and
+	// changes with each new one. A sign-out leaves a new id and no Session, so
+	// that a delayed write cannot mistake the store for an empty one. A store
+	// whose writes cannot be delayed past later ones need not save that id.
 	Login string
 	// Tokens is in order of preference, which a store must keep.
 	Tokens []Token
@@ -43,10 +53,13 @@ type State struct {
 	TOTPUsedUntil time.Time
 }
 
-// Find returns the first live token that lets the named operation use scope.
+// Find returns the first unexpired token that lets the named operation use scope.
+// Here and in Take and Add, now is the time on Dynamic's clock.
 func (s *State) Find(scope, operation string, now time.Time) (Token, bool) {
 	for i := range s.Tokens {
-		if t := &s.Tokens[i]; now.Before(t.ExpiresAt) && (t.For == "" || t.For == operation) && slices.Contains(t.Scopes, scope) {
+		t := &s.Tokens[i]
+		approved := t.For == "" || t.For == operation
+		if approved && now.Before(t.ExpiresAt) && slices.Contains(t.Scopes, scope) {
 			return *t, true
 		}
 	}

@@ -17,7 +17,8 @@ import (
 type Store interface {
 	// Load returns the state, which is the zero State if nothing is stored.
 	// It may come from a cache, but never from one that is older than this
-	// store's last Update or Lock.
+	// store's last Update or Lock. A cache should show another process's
+	// sign-out within a few seconds.
 	Load(ctx context.Context) (State, error)
 
 	// Update applies change to the state atomically. If change returns an
@@ -31,7 +32,7 @@ type Store interface {
 	Lock(ctx context.Context, t Turn) (held context.Context, release func(), err error)
 }
 
-// Turn names something that one caller does at a time.
+// Turn names a lock, for something that only one caller may do at a time.
 type Turn string
 
 // Each turn is a lock of its own. A client may hold several, and takes them in
@@ -47,7 +48,9 @@ var (
 	ErrUnavailable = errors.New("the token store is unavailable")
 
 	// ErrNotSaved is wrapped by the error of an Update whose change holds in
-	// this process but did not reach lasting storage. The client logs it and goes on.
+	// this process but did not reach lasting storage. The client logs it and goes
+	// on, except that it begins no refresh, which would end the stored session.
+	// After a refresh or a sign-out it repeats the Update until that returns nil.
 	ErrNotSaved = errors.New("the change is held in memory only")
 )
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -25,6 +26,7 @@ func Run(t *testing.T, open func(t *testing.T) (a, b tokenstate.Store)) {
 	}{
 		{"NothingStoredIsNoError", nothingStored},
 		{"StateComesBackWhole", comesBackWhole},
+		{"LoginComesBackWhole", loginComesBackWhole},
 		{"FailedChangeStoresNothing", failedChange},
 		{"NoUpdateIsLost", noUpdateLost},
 		{"SingleUseTokenIsTakenOnce", takenOnce},
@@ -97,6 +99,20 @@ func comesBackWhole(t *testing.T, a, _ tokenstate.Store) {
 	}
 	set(t, a, state)
 	expect(t, a, state)
+}
+
+// loginComesBackWhole uses a Login as long as a client writes: an id, nine
+// digests, and the mark of a refresh. Then it changes only the Login.
+func loginComesBackWhole(t *testing.T, a, b tokenstate.Store) {
+	login := strings.Repeat("A", 26) + strings.Repeat(".0123456789-abcdef_WXYZ", 9)
+	for _, login := range []string{login + "!", login} {
+		state := tokenstate.State{Session: "session", Login: login}
+		set(t, a, state)
+		expect(t, a, state)
+		release := lock(t, b, tokenstate.TurnRefresh)
+		expect(t, b, state)
+		release()
+	}
 }
 
 func failedChange(t *testing.T, a, _ tokenstate.Store) {
