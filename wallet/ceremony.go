@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"slices"
 	"strings"
 
@@ -44,9 +43,11 @@ func (c *ceremonies) sign(ctx context.Context, p payload) (string, error) {
 }
 
 func (c *ceremonies) export(ctx context.Context, description string) (string, error) {
-	id, err := guard(ctx, func() (string, error) { return c.party.ExportID(ctx, c.newJob()) })
+	id, err := startTask(ctx, func(ctx context.Context) (string, error) {
+		return c.party.ExportID(ctx, c.newJob())
+	}).wait()
 	if err != nil {
-		return "", c.partyError(err)
+		return "", c.partyError(ctx, err)
 	}
 	room, err := c.client.ExportWallet(ctx, stepup.ExportRequest{
 		WalletID: c.walletID, ExportID: id, Description: description,
@@ -74,68 +75,29 @@ func (c *ceremonies) join(
 	defer func() { _ = room.Close() }() // the result does not depend on it
 	job.RoomID = room.ID
 
-	roomCtx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	go func() {
-		if err := room.Wait(roomCtx); err != nil {
-			cancel(err)
-		}
-	}()
-
-	result, err := guard(roomCtx, func() (string, error) {
-		result, err := run(roomCtx, job)
+	ceremony := startTask(ctx, func(ctx context.Context) (string, error) {
+		result, err := run(ctx, job)
 		return string(result), err
 	})
-	switch {
-	case err == nil:
-		return result, nil
-	case ctx.Err() != nil:
-		return "", fmt.Errorf("wallet: the ceremony was stopped: %w", ctx.Err())
-	case roomCtx.Err() != nil:
-		return "", context.Cause(roomCtx)
+	defer ceremony.cancel()
+	// The stream may end before the Party has its result, which is no failure.
+	if err := room.Wait(ceremony.ctx); err != nil && !errors.Is(err, ceremony.ctx.Err()) {
+		return "", err
 	}
-	return "", c.partyError(err)
+	result, err := ceremony.wait()
+	if err != nil {
+		return "", c.partyError(ctx, err)
+	}
+	return result, nil
 }
 
 // partyError reports the Party's failure, without the share if it quotes that.
-func (c *ceremonies) partyError(err error) error {
+func (c *ceremonies) partyError(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return fmt.Errorf("wallet: the ceremony was stopped: %w", ctx.Err())
+	}
 	if share := string(c.job.Share.Bytes()); strings.Contains(err.Error(), share) {
 		err = errors.New(text.Scrub(err.Error(), share))
 	}
 	return fmt.Errorf("wallet: the ceremony failed: %w", err)
-}
-
-// guard calls code that is not ours: the Party, or Approve. It returns when ctx
-// ends even if f does not, and turns a panic into an error.
-func guard[T any](ctx context.Context, f func() (T, error)) (T, error) {
-	var zero, result T
-	if err := ctx.Err(); err != nil {
-		return zero, err
-	}
-	done := make(chan error, 1)
-	go func() {
-		err := errors.New("it ended its goroutine without returning")
-		defer func() {
-			if value := recover(); value != nil {
-				err = panicError(value)
-			}
-			done <- err
-		}()
-		result, err = f()
-	}()
-	select {
-	case err := <-done:
-		return result, err
-	case <-ctx.Done():
-		return zero, ctx.Err()
-	}
-}
-
-// panicError quotes only the runtime's own panics. Any other value could hold a
-// share or a key.
-func panicError(value any) error {
-	if err, ok := value.(runtime.Error); ok {
-		return fmt.Errorf("it panicked: %w", err)
-	}
-	return fmt.Errorf("it panicked with a value of type %T", value)
 }

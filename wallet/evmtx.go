@@ -15,6 +15,7 @@ import (
 // evmTx is our own copy of a transaction that is to be signed.
 type evmTx struct {
 	tx      *types.Transaction // with its chain id set, and no blobs
+	encoded []byte             // the same, as it would be sent
 	signer  types.Signer
 	sidecar *types.BlobTxSidecar // the blobs, which a signature does not cover
 }
@@ -27,7 +28,7 @@ func copyChainID(id *big.Int) (*big.Int, error) {
 	return new(big.Int).Set(id), nil
 }
 
-func newEVMTx(tx *types.Transaction, chainID *big.Int) (_ evmTx, err error) {
+func newEVMTx(tx *types.Transaction, chainID *big.Int) (t evmTx, err error) {
 	defer func() {
 		if recover() != nil { // go-ethereum offers no other test for a nil or zero Transaction
 			err = errs.Invalid("wallet: the transaction is empty: make one with types.NewTx")
@@ -43,23 +44,17 @@ func newEVMTx(tx *types.Transaction, chainID *big.Int) (_ evmTx, err error) {
 	// type of transaction. It is refused if the transaction names another chain.
 	signer := types.LatestSignerForChainID(chainID)
 	blank, err := tx.WithoutBlobTxSidecar().WithSignature(signer, make([]byte, crypto.SignatureLength))
+	t = evmTx{tx: new(types.Transaction), signer: signer, sidecar: tx.BlobTxSidecar()}
 	if err == nil {
-		blank, err = copyTx(blank)
+		t.encoded, err = blank.MarshalBinary()
+	}
+	if err == nil { // decoding makes a deep copy; go-ethereum's own copies share storage keys
+		err = t.tx.UnmarshalBinary(t.encoded)
 	}
 	if err != nil {
 		return evmTx{}, errs.Invalid("wallet: the transaction cannot be signed: %w", err)
 	}
-	return evmTx{tx: blank, signer: signer, sidecar: tx.BlobTxSidecar()}, nil
-}
-
-// copyTx makes a deep copy. go-ethereum's own copies share their storage keys.
-func copyTx(tx *types.Transaction) (*types.Transaction, error) {
-	encoded, err := tx.MarshalBinary()
-	if err != nil {
-		return nil, err
-	}
-	copied := new(types.Transaction)
-	return copied, copied.UnmarshalBinary(encoded)
+	return t, nil
 }
 
 func (t evmTx) payload(wallet string) (payload, error) {
@@ -74,8 +69,8 @@ func (t evmTx) payload(wallet string) (payload, error) {
 	if digest != t.signer.Hash(t.tx) {
 		return payload{}, errs.Invalid("wallet: transactions of type %d are not supported", t.tx.Type())
 	}
-	forApprove, err := copyTx(t.tx)
-	if err != nil {
+	forApprove := new(types.Transaction)
+	if err := forApprove.UnmarshalBinary(t.encoded); err != nil {
 		return payload{}, fmt.Errorf("wallet: copying the transaction: %w", err)
 	}
 	return payload{
@@ -90,16 +85,12 @@ func (t evmTx) payload(wallet string) (payload, error) {
 // go-ethereum does not export. They are the transaction's usual encoding without
 // its last three fields, v, r and s.
 func (t evmTx) encodeUnsigned() ([]byte, error) {
-	encoded, err := t.tx.MarshalBinary()
+	prefix, list := []byte{t.tx.Type()}, t.encoded[1:]
+	if t.tx.Type() == types.LegacyTxType {
+		prefix, list = nil, t.encoded
+	}
+	fields, err := rlp.SplitListValues(list)
 	if err != nil {
-		return nil, fmt.Errorf("wallet: encoding the transaction: %w", err)
-	}
-	var prefix []byte
-	if t.tx.Type() != types.LegacyTxType {
-		prefix, encoded = []byte{t.tx.Type()}, encoded[1:]
-	}
-	var fields []rlp.RawValue
-	if err := rlp.DecodeBytes(encoded, &fields); err != nil {
 		return nil, fmt.Errorf("wallet: encoding the transaction: %w", err)
 	}
 	fields = fields[:len(fields)-3]
@@ -107,8 +98,8 @@ func (t evmTx) encodeUnsigned() ([]byte, error) {
 		chainID := rlp.AppendUint64(nil, t.signer.ChainID().Uint64())
 		fields = append(fields, chainID, rlp.EmptyString, rlp.EmptyString)
 	}
-	encoded, err = rlp.EncodeToBytes(fields)
-	return append(prefix, encoded...), err
+	list, err = rlp.MergeListValues(fields)
+	return append(prefix, list...), err
 }
 
 func (t evmTx) context() *evmTxContext {

@@ -208,8 +208,8 @@ func (w *Wallet) askApproval(ctx context.Context, r Request) error {
 	if w.approve == nil {
 		return nil
 	}
-	_, err := guard(ctx, func() (struct{}, error) { return struct{}{}, w.approve(ctx, r) })
-	if err != nil {
+	approve := func(ctx context.Context) (struct{}, error) { return struct{}{}, w.approve(ctx, r) }
+	if _, err := startTask(ctx, approve).wait(); err != nil {
 		return fmt.Errorf("wallet: not approved: %w", err)
 	}
 	return nil
