@@ -20,7 +20,9 @@ import (
 
 // order is typed data with every kind of value, and no type for its domain.
 func order() apitypes.TypedData {
-	item := func(amount any) map[string]any { return map[string]any{"token": common.Address{0xab}, "amount": amount} }
+	item := func(amount any) map[string]any {
+		return map[string]any{"token": common.Address{0xab}, "amount": amount}
+	}
 	return apitypes.TypedData{
 		Domain: apitypes.TypedDataDomain{
 			Name: "Märkte <&>", Version: "1", ChainId: math.NewHexOrDecimal256(11155111),

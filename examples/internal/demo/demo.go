@@ -16,6 +16,9 @@ import (
 	"github.com/stepup-go/stepup/terminal"
 )
 
+// StandIn tells the reader that no real ceremony ran.
+const StandIn = "No real MPC ceremony ran: the sandbox stood in for it, with the wallet's whole key."
+
 // Prompt proves the user's email address. It shows the code that the sandbox
 // sent, and lets the person type it. With no terminal it answers by itself.
 func Prompt(user *stepuptest.User) stepup.Prompt {
