@@ -1,7 +1,7 @@
 // Package claims reads Dynamic's JWTs.
 //
-// Signatures are not checked. The client grants nothing on the strength of a
-// claim: it reads them to know when to present a token, and the server verifies it.
+// Signatures are not checked, so a claim is never a reason to trust a JWT. The
+// client reads claims to know when to present a token, and the server verifies it.
 package claims
 
 import (
@@ -28,6 +28,7 @@ type Claims struct {
 	SingleUseSnake *bool            `json:"single_use"`
 	EnvironmentID  string           `json:"environment_id"`
 	SessionID      string           `json:"sid"`
+	OriginalID     string           `json:"originalSid"`
 	RefreshExp     *jwt.NumericDate `json:"refreshExp"`
 	Hashes         struct {
 		ExternalUser string `json:"externalUser"`

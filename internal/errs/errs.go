@@ -37,7 +37,7 @@ type marked struct{ err, sentinel error }
 func (m marked) Error() string   { return m.err.Error() }
 func (m marked) Unwrap() []error { return []error{m.err, m.sentinel} }
 
-// Step says in which step err arose, and names the SDK only once.
+// Step says in which step err arose, and names the SDK only once. The step may be empty.
 func Step(step string, err error) error { return stepError{step, err} }
 
 type stepError struct {
@@ -46,7 +46,11 @@ type stepError struct {
 }
 
 func (e stepError) Error() string {
-	return "stepup: " + e.step + ": " + strings.TrimPrefix(e.err.Error(), "stepup: ")
+	cause := strings.TrimPrefix(e.err.Error(), "stepup: ")
+	if e.step == "" {
+		return "stepup: " + cause
+	}
+	return "stepup: " + e.step + ": " + cause
 }
 
 func (e stepError) Unwrap() error { return e.err }

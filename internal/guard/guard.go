@@ -39,3 +39,10 @@ func Go[T any](ctx context.Context, name string, f func() (T, error)) (T, error)
 		return none, ctx.Err()
 	}
 }
+
+// Run is Call for code that other callers are waiting on. It also survives
+// runtime.Goexit, and it always waits for f.
+func Run(name string, f func() error) error {
+	_, err := Go(context.Background(), name, func() (struct{}, error) { return struct{}{}, f() })
+	return err
+}

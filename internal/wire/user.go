@@ -20,8 +20,14 @@ func (v Verified) Session() string {
 
 // User is the reply to GET users.
 type User struct {
-	ID          string       `json:"id"`
-	Credentials []Credential `json:"verifiedCredentials"`
+	ID            string       `json:"id"`
+	Credentials   []Credential `json:"verifiedCredentials"`
+	MissingFields []struct {
+		Name     string `json:"name"`
+		Required bool   `json:"required"`
+	} `json:"missingFields"`
+	// SavedRecoveryCodes is "pending" until the user has acknowledged their codes.
+	SavedRecoveryCodes string `json:"mfaBackupCodeAcknowledgement"`
 }
 
 // Credential is one of a user's verified credentials.
@@ -62,8 +68,9 @@ type UserUpdated struct {
 
 // Unlink is the body of POST verify/unlink.
 type Unlink struct {
-	WalletID     string `json:"walletId,omitempty"`
-	CredentialID string `json:"verifiedCredentialId,omitempty"`
+	WalletID        string `json:"walletId,omitempty"`
+	CredentialID    string `json:"verifiedCredentialId,omitempty"`
+	PrimaryWalletID string `json:"primaryWalletId,omitempty"`
 }
 
 // Check is the body of POST stepUp/check.
@@ -90,6 +97,8 @@ type CheckEntry struct {
 type Factors struct {
 	Devices  []Factor `json:"devices"`
 	Passkeys []Factor `json:"passkeys"`
+	// HasMFA is false for a user whose passkeys are only a way to sign in.
+	HasMFA *bool `json:"userHasVerifiedMfaMethods"`
 }
 
 // Factor is an MFA device or a passkey.
@@ -116,4 +125,12 @@ type RecoveryCodes struct {
 // DeletePasskey is the body of DELETE users/passkeys.
 type DeletePasskey struct {
 	PasskeyID string `json:"passkeyId"`
+}
+
+// KeySet is the reply to GET .well-known/jwks, for RSA keys.
+type KeySet struct {
+	Keys []struct {
+		Modulus  string `json:"n"`
+		Exponent string `json:"e"`
+	} `json:"keys"`
 }
