@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/stepup-go/stepup/internal/retry"
+	retry "github.com/stepup-go/stepup/internal/retry/old"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 

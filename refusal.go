@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/stepup-go/stepup/internal/retry"
+	retry "github.com/stepup-go/stepup/internal/retry/old"
 )
 
 // review reports whether resp is a refusal that earns a resend. Unless it

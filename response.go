@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/stepup-go/stepup/internal/retry"
-	"github.com/stepup-go/stepup/internal/rewind"
+	retry "github.com/stepup-go/stepup/internal/retry/old"
+	rewind "github.com/stepup-go/stepup/internal/rewind/old"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
 )

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/stepup-go/stepup/internal/retry"
+	retry "github.com/stepup-go/stepup/internal/retry/old"
 	"github.com/stepup-go/stepup/internal/sse"
 	"github.com/stepup-go/stepup/internal/wire"
 )

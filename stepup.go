@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/stepup-go/stepup/internal/retry"
+	retry "github.com/stepup-go/stepup/internal/retry/old"
 	"github.com/stepup-go/stepup/internal/wire"
 	"github.com/stepup-go/stepup/tokenstate"
 )

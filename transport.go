@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/stepup-go/stepup/internal/retry"
-	"github.com/stepup-go/stepup/internal/rewind"
+	retry "github.com/stepup-go/stepup/internal/retry/old"
+	rewind "github.com/stepup-go/stepup/internal/rewind/old"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 

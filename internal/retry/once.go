@@ -6,25 +6,75 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptrace"
+	"slices"
 	"strings"
+	"sync/atomic"
 )
 
-// Forbid stops net/http from resending req by itself. It does so when a reused
-// HTTP/1 connection fails under a read or a request with an idempotency key,
-// and when an HTTP/2 server resets the stream of any request. It cannot resend
-// a body that it cannot rewind, so a request without one gets an empty one.
-func Forbid(req *http.Request) {
-	req.GetBody = nil
-	if req.Body == nil || req.Body == http.NoBody {
-		req.Body = io.NopCloser(strings.NewReader(""))
-	}
+// Once watches one attempt at a request that must not run twice, so that a
+// failure can be told to have come before the server could act.
+type Once struct {
+	trace               httptrace.ClientTrace
+	wantedConn, gotConn atomic.Bool
+	body                watchedBody
 }
 
-// NeverLeft reports whether err proves that no part of the request was sent.
-func NeverLeft(err error) bool {
+// Watch changes req, which must be the sender's own copy, so that net/http
+// cannot resend it and o sees how far it gets.
+//
+// net/http resends by itself when a reused HTTP/1 connection fails under a read
+// or under a request with an idempotency key, and when an HTTP/2 server resets
+// any stream with a protocol error. It cannot resend a body that it cannot
+// rewind, so a request without a body gets an empty one.
+func (o *Once) Watch(req *http.Request) {
+	o.trace.GetConn = func(string) { o.wantedConn.Store(true) }
+	o.trace.GotConn = func(httptrace.GotConnInfo) { o.gotConn.Store(true) }
+	*req = *req.WithContext(httptrace.WithClientTrace(req.Context(), &o.trace))
+	if o.body.ReadCloser = req.Body; req.Body == nil {
+		o.body.ReadCloser = http.NoBody
+	}
+	req.Body, req.GetBody = &o.body, nil
+}
+
+// NeverRan reports whether err, the attempt's error, proves that the server did
+// not act on the request.
+func (o *Once) NeverRan(err error) bool {
 	if op, ok := errors.AsType[*net.OpError](err); ok && (op.Op == "dial" || op.Op == "proxyconnect") {
 		return true
 	}
 	var untrusted *tls.CertificateVerificationError
-	return errors.As(err, &untrusted)
+	neverConnected := o.wantedConn.Load() && !o.gotConn.Load()
+	return neverConnected || errors.As(err, &untrusted) || o.StaleConnection(err) ||
+		says(err, "net/http: invalid header field", "net/http: invalid method")
+}
+
+// StaleConnection reports whether the request met a connection that was closing,
+// and did not run. Another attempt is safe, and likely to work.
+func (o *Once) StaleConnection(err error) bool {
+	// HTTP/2 promises that the server has not processed a stream which it refused,
+	// or which is past the last one that its GOAWAY names.
+	if says(err, "received Server's graceful shutdown GOAWAY", "REFUSED_STREAM") {
+		return true
+	}
+	// HTTP/1 sends the headers before it reads such a body. If the connection
+	// failed and the body is unread, not even the headers were sent whole.
+	op, isNetwork := errors.AsType[*net.OpError](err)
+	unwritable := isNetwork && op.Op == "write" || says(err, "server closed idle connection")
+	return unwritable && o.gotConn.Load() && !o.body.read.Load()
+}
+
+// says matches errors that net/http does not export.
+func says(err error, texts ...string) bool {
+	return slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(err.Error(), text) })
+}
+
+type watchedBody struct {
+	io.ReadCloser
+	read atomic.Bool
+}
+
+func (b *watchedBody) Read(p []byte) (int, error) {
+	b.read.Store(true)
+	return b.ReadCloser.Read(p)
 }

@@ -1,11 +1,10 @@
-// Package retry is the layer below step-up. It retries reads, keeps writes from
-// being sent twice, and puts a deadline on each attempt.
+// Package retry retries reads, keeps writes from being sent twice, and puts a
+// deadline on each attempt.
 package retry
 
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"net/http"
 	"net/url"
 	"time"
@@ -26,30 +25,23 @@ func IsRead(method string) bool {
 	return method == http.MethodGet || method == http.MethodHead || method == http.MethodOptions || method == ""
 }
 
-// Read sends req, which has no body, and retries it on connection errors, 429
-// and 5xx. It returns the last response as it came. Before each retry it calls
-// proceed, whose error ends the attempts.
-func Read(base http.RoundTripper, req *http.Request, log *slog.Logger, proceed func() error) (*http.Response, error) {
+// Read calls send, and calls it again after a connection error or a 5xx, unless
+// send marks its error as Permanent. It returns the last response as it came.
+func Read(req *http.Request, send func() (*http.Response, error)) (*http.Response, error) {
 	client := retryablehttp.Client{
 		HTTPClient: &http.Client{
-			// The wrapper hides CloseIdleConnections, which go-retryablehttp
-			// would call on the pool that all clients share.
-			Transport:     struct{ http.RoundTripper }{base},
+			Transport:     sender(send),
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 		RetryMax:     maxRetries,
 		RetryWaitMin: minBackoff,
 		RetryWaitMax: maxBackoff,
 		CheckRetry:   shouldRetry,
-		Backoff:      backoff,
-		PrepareRetry: func(*http.Request) error {
-			log.DebugContext(req.Context(), "retrying a read")
-			return proceed()
-		},
+		Backoff:      retryablehttp.LinearJitterBackoff,
 		ErrorHandler: retryablehttp.PassthroughErrorHandler,
 	}
-	req.RequestURI = "" // set on a request that a proxy passes on, and refused by http.Client
-	resp, err := client.Do(&retryablehttp.Request{Request: req})
+	bare := &http.Request{Method: req.Method, URL: req.URL, Header: http.Header{}}
+	resp, err := client.Do(&retryablehttp.Request{Request: bare.WithContext(req.Context())})
 	if err == nil {
 		return resp, nil
 	}
@@ -59,20 +51,24 @@ func Read(base http.RoundTripper, req *http.Request, log *slog.Logger, proceed f
 	return nil, err
 }
 
+// Permanent marks an error that another attempt would not mend.
+func Permanent(err error) error { return permanent{err} }
+
+type permanent struct{ error }
+
+func (p permanent) Unwrap() error { return p.error }
+
+// sender is a transport that builds its own request for each attempt.
+type sender func() (*http.Response, error)
+
+func (send sender) RoundTrip(*http.Request) (*http.Response, error) { return send() }
+
 func shouldRetry(ctx context.Context, resp *http.Response, err error) (bool, error) {
-	if err == nil && resp.StatusCode == http.StatusTooManyRequests {
-		_, ok := Patience(ctx, resp)
-		return ok, nil
+	// A 429 is waited out by the caller, for reads and writes alike.
+	if errors.As(err, new(permanent)) || err == nil && resp.StatusCode == http.StatusTooManyRequests {
+		return false, nil
 	}
 	// The policy's own error is the context's, which the attempt reports too.
 	retry, _ := retryablehttp.DefaultRetryPolicy(ctx, resp, err)
 	return retry, nil
-}
-
-func backoff(low, high time.Duration, attempt int, resp *http.Response) time.Duration {
-	if resp != nil && resp.StatusCode == http.StatusTooManyRequests {
-		wait, _ := After(resp)
-		return wait
-	}
-	return retryablehttp.LinearJitterBackoff(low, high, attempt, nil)
 }

@@ -34,26 +34,31 @@ func After(resp *http.Response) (time.Duration, bool) {
 	return max(at.Sub(now), 0), true
 }
 
-// Patience returns the wait that a 429 asks for, and whether it is worth
+// ShouldWait returns the wait that a 429 asks for, and whether it is worth
 // waiting: stated, short, and within ctx's deadline.
-func Patience(ctx context.Context, resp *http.Response) (time.Duration, bool) {
+func ShouldWait(ctx context.Context, resp *http.Response) (time.Duration, bool) {
 	wait, ok := After(resp)
-	deadline, set := ctx.Deadline()
-	if !set {
-		deadline, _ = ctx.Value(budgetKey{}).(time.Time)
-	}
-	if !deadline.IsZero() && time.Until(deadline) <= wait {
+	if deadline := Deadline(ctx); !deadline.IsZero() && time.Until(deadline) <= wait {
 		return wait, false
 	}
 	return wait, ok && wait <= maxWait
 }
 
-type budgetKey struct{}
+type deadlineKey struct{}
 
-// WithBudget makes Patience heed a deadline that ctx does not have. A zero
-// deadline is none.
-func WithBudget(ctx context.Context, deadline time.Time) context.Context {
-	return context.WithValue(ctx, budgetKey{}, deadline)
+// WithSoftDeadline sets a deadline that does not end the context, and only keeps
+// waits from starting. It is for work that several callers share. Zero is none.
+func WithSoftDeadline(ctx context.Context, deadline time.Time) context.Context {
+	return context.WithValue(ctx, deadlineKey{}, deadline)
+}
+
+// Deadline returns the deadline of ctx, or else its soft one, or else zero.
+func Deadline(ctx context.Context) time.Time {
+	deadline, set := ctx.Deadline()
+	if !set {
+		deadline, _ = ctx.Value(deadlineKey{}).(time.Time)
+	}
+	return deadline
 }
 
 // Sleep waits for d, or until ctx ends.

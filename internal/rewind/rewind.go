@@ -17,17 +17,16 @@ const MaxBuffer = 1 << 20
 type Body struct {
 	unsent   io.ReadCloser
 	again    func() (io.ReadCloser, error)
-	buffered []byte
 	streamed bool
 }
 
-// Of takes over req's body, which it buffers if req cannot rewind it or if
-// inspect is set. On an error the body has been closed.
-func Of(req *http.Request, inspect bool) (Body, error) {
+// Of takes over req's body, which it buffers if req cannot rewind it. On an error
+// the body has been closed.
+func Of(req *http.Request) (Body, error) {
 	switch {
 	case req.Body == nil || req.Body == http.NoBody:
 		return Body{}, nil
-	case req.GetBody != nil && (!inspect || req.ContentLength > MaxBuffer):
+	case req.GetBody != nil:
 		return Body{unsent: req.Body, again: req.GetBody}, nil
 	case req.ContentLength > MaxBuffer:
 		return Body{unsent: req.Body, streamed: true}, nil
@@ -50,7 +49,7 @@ func buffer(ctx context.Context, body io.ReadCloser) (Body, error) {
 		return Body{}, fmt.Errorf("reading the request body: %w", err)
 	}
 	again := func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(head)), nil }
-	return Body{again: again, buffered: head}, nil
+	return Body{again: again}, nil
 }
 
 // Prepend returns a body that yields head and then the rest, and closes the rest.
@@ -61,8 +60,13 @@ func Prepend(head []byte, rest io.ReadCloser) io.ReadCloser {
 	}{io.MultiReader(bytes.NewReader(head), rest), rest}
 }
 
-// Bytes returns the body if it was buffered.
-func (b *Body) Bytes() []byte { return b.buffered }
+// Copy returns the body without using up an attempt. The body must be Resendable.
+func (b *Body) Copy() (io.ReadCloser, error) {
+	if b.again == nil {
+		return http.NoBody, nil
+	}
+	return b.again()
+}
 
 // Resendable reports whether Next may be called more than once.
 func (b *Body) Resendable() bool { return !b.streamed }

@@ -1,0 +1,122 @@
+package api
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/stepup-go/stepup/internal/pace"
+	"github.com/stepup-go/stepup/internal/retry"
+	"github.com/stepup-go/stepup/internal/rewind"
+)
+
+// The headers that carry credentials, and the prefixes of their values.
+const (
+	HeaderAuthorization = "Authorization"
+	HeaderElevated      = "X-Dyn-Elevated-Access-Token"
+
+	BearerPrefix   = "Bearer "
+	APITokenPrefix = "dyn_"
+
+	headerRequestID = "X-Dyn-Request-Id"
+	sessionCookie   = "DYNAMIC_JWT_TOKEN"
+)
+
+// Request is one request to the environment, which may take several attempts.
+// The layers above fill in its credentials.
+type Request struct {
+	// HTTP is the caller's request, which is never changed.
+	HTTP *http.Request
+	Area Area
+	// Path is relative to the area, as in "verify/unlink".
+	Path string
+	Body rewind.Body
+	// Caller is what the request's own headers say about who is asking.
+	Caller CallerAuth
+
+	// Bearer is the Authorization header of the session, or is empty. User is the
+	// session's user, for the log.
+	Bearer, User string
+	// Token is the elevated token, or is empty. Scope is what it is needed for,
+	// and is set for any request that a 403 could send to step-up.
+	Token, Scope string
+	SingleUse    bool
+	// Authorizer, if it is set, is called after every wait.
+	Authorizer Authorizer
+	// Places, if it is set, has the request's place in the pacer.
+	Places *pace.Reservation
+
+	// MayHaveRun is set once the server may have acted on the last attempt.
+	MayHaveRun bool
+	// Failure is what the last response's body says, if it is a 401 or a 429, or a
+	// 403 to a request with a Scope.
+	Failure Failure
+
+	typed    bool // it is one of the SDK's own calls, not a raw request
+	attempts int
+	waits    int // for a 429
+}
+
+// Authorizer brings a request's Bearer up to date, or stops a request whose user
+// has signed out while it waited.
+type Authorizer interface {
+	Reauthorize(context.Context) error
+}
+
+// Open takes over the body of req, a request at path. Close the Body afterwards.
+func (r *Request) Open(req *http.Request, area Area, path string) (err error) {
+	r.HTTP, r.Area, r.Path, r.Caller = req, area, path, callerAuthOf(req.Header)
+	if r.Body, err = rewind.Of(req); err != nil {
+		return fmt.Errorf("stepup: %w", err)
+	}
+	return nil
+}
+
+// Context returns the caller's context.
+func (r *Request) Context() context.Context { return r.HTTP.Context() }
+
+// Method returns the request's method, which net/http allows to be empty for GET.
+func (r *Request) Method() string {
+	if r.HTTP.Method == "" {
+		return http.MethodGet
+	}
+	return r.HTTP.Method
+}
+
+// Route returns the method and the path, as in "POST verify/unlink".
+func (r *Request) Route() string { return r.Method() + " " + r.Path }
+
+// repeatable reports whether the request may be sent again after any failure. A
+// caller's own elevated token may be single-use for all we know.
+func (r *Request) repeatable() bool {
+	hasBody := r.HTTP.Body != nil && r.HTTP.Body != http.NoBody
+	return retry.IsRead(r.HTTP.Method) && !hasBody && !r.SingleUse && !r.Caller.Elevated
+}
+
+// CallerAuth is the credentials that a caller put on its own request.
+type CallerAuth struct {
+	Authorized bool   // it has an Authorization header
+	Bearer     string // the token in that header, if it is a bearer's
+	Elevated   bool   // it has an elevated token
+}
+
+// IsAPIToken reports whether the request speaks for the app, and not for a user.
+func (a CallerAuth) IsAPIToken() bool { return strings.HasPrefix(a.Bearer, APITokenPrefix) }
+
+// callerAuthOf looks at every key, since a header that is set by hand may have any case.
+func callerAuthOf(header http.Header) (a CallerAuth) {
+	for name, values := range header {
+		switch {
+		case len(values) == 0 || values[0] == "":
+		case len(name) == len(HeaderAuthorization) && strings.EqualFold(name, HeaderAuthorization):
+			a.Authorized = true
+			if hasPrefixFold(values[0], BearerPrefix) {
+				a.Bearer = strings.TrimSpace(values[0][len(BearerPrefix):])
+			}
+		case len(name) == len(HeaderElevated) && strings.EqualFold(name, HeaderElevated):
+			a.Elevated = true
+		}
+	}
+	return a
+}

@@ -1,0 +1,136 @@
+package api
+
+import (
+	"cmp"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/loopback"
+	"github.com/stepup-go/stepup/internal/text"
+)
+
+const (
+	dynamicHost    = "app.dynamicauth.com"
+	defaultBaseURL = "https://" + dynamicHost + "/api/v0"
+)
+
+// Area is one of the two trees of paths that an environment has on the server.
+type Area uint8
+
+// The areas.
+const (
+	SDK    Area = iota // /sdk/{environmentId}, for users' sessions
+	Server             // /environments/{environmentId}, for API tokens
+)
+
+// Site is the only place that tokens go: one scheme, host and port, and one
+// environment's paths there.
+type Site struct {
+	scheme, host string // the host has no default port
+	prefixes     [2]string
+}
+
+// NewSite checks a base URL, which may be empty for Dynamic's own.
+func NewSite(baseURL, environmentID string) (Site, error) {
+	u, ok := ParsePlainURL(cmp.Or(baseURL, defaultBaseURL))
+	if !ok || u.EscapedPath() != u.Path || mayEscape(u.Path) {
+		return Site{}, errs.Invalid("Config.BaseURL must be a plain URL, such as %s", defaultBaseURL)
+	}
+	if u.Scheme == "http" && !loopback.Is(u.Hostname()) {
+		return Site{}, errs.Invalid("Config.BaseURL must use https, except on loopback")
+	}
+	return Site{u.Scheme, u.Host, [2]string{
+		SDK:    u.Path + "/sdk/" + environmentID + "/",
+		Server: u.Path + "/environments/" + environmentID + "/",
+	}}, nil
+}
+
+// ParsePlainURL parses an http or https URL that has nothing but a host and a path.
+func ParsePlainURL(raw string) (*url.URL, bool) {
+	u, err := url.Parse(strings.TrimRight(text.Unquote(raw), "/"))
+	if err != nil || u.Hostname() == "" || u.User != nil || u.RawQuery != "" || u.ForceQuery || u.Fragment != "" {
+		return nil, false
+	}
+	u.Host = strings.TrimSuffix(strings.ToLower(u.Host), defaultPort(u.Scheme))
+	return u, u.Scheme == "https" || u.Scheme == "http"
+}
+
+func (s *Site) url(a Area, path string) string {
+	return s.scheme + "://" + s.host + s.prefixes[a] + path
+}
+
+// Locate reports whether req is for this site, and if so where within it.
+func (s *Site) Locate(req *http.Request) (a Area, path string, ok bool) {
+	u := req.URL
+	if u == nil || u.Scheme != s.scheme || u.Opaque != "" || !s.isHost(u.Host) || req.Host != "" && !s.isHost(req.Host) {
+		return 0, "", false
+	}
+	for a, prefix := range s.prefixes {
+		// The prefix must hold both as it is sent and as a server decodes it.
+		if hasPrefixFold(u.Path, prefix) && (u.RawPath == "" || hasPrefixFold(u.RawPath, prefix)) {
+			path = u.Path[len(prefix):]
+			return Area(a), path, !mayEscape(path)
+		}
+	}
+	return 0, "", false
+}
+
+func (s *Site) isHost(host string) bool {
+	host = strings.TrimSuffix(host, defaultPort(s.scheme))
+	return len(host) == len(s.host) && hasPrefixFold(host, s.host)
+}
+
+// hasPrefixFold ignores the case of ASCII letters. Comparing equal lengths in
+// bytes keeps out look-alikes, such as the Kelvin sign, that Unicode folds to them.
+func hasPrefixFold(s, prefix string) bool {
+	return len(s) >= len(prefix) && (s[:len(prefix)] == prefix || strings.EqualFold(s[:len(prefix)], prefix))
+}
+
+// mayEscape reports whether some server or proxy could resolve a decoded path to
+// one outside its prefix. A percent sign would be decoded again by some.
+func mayEscape(path string) bool {
+	return strings.Contains(path, "..") || strings.IndexByte(path, '\\') >= 0 || strings.IndexByte(path, '%') >= 0
+}
+
+func defaultPort(scheme string) string {
+	if scheme == "http" {
+		return ":80"
+	}
+	return ":443"
+}
+
+// MatchPath matches a path to a pattern in which * stands for one segment. Like
+// most servers it ignores case and a final slash. The target is the part of the
+// path from the first wildcard to the last.
+func MatchPath(pattern, path string) (target string, ok bool) {
+	path = strings.TrimSuffix(path, "/")
+	at, from, to := 0, -1, 0
+	for {
+		literal, rest, wild := strings.Cut(pattern, "*")
+		if !hasPrefixFold(path[at:], literal) {
+			return "", false
+		}
+		if at += len(literal); !wild {
+			return path[max(from, 0):to], at == len(path)
+		}
+		segment, _, _ := strings.Cut(path[at:], "/")
+		if segment == "" {
+			return "", false
+		}
+		if from < 0 {
+			from = at
+		}
+		at += len(segment)
+		to, pattern = at, rest
+	}
+}
+
+func matchAny(patterns []string, path string) bool {
+	return slices.ContainsFunc(patterns, func(pattern string) bool {
+		_, ok := MatchPath(pattern, path)
+		return ok
+	})
+}

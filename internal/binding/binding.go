@@ -1,0 +1,73 @@
+// Package binding names the one call that a single-use token was approved for. The
+// names go in tokenstate.Token.For. Each kind has its own first word, so that a name
+// of one kind never equals a name of another.
+package binding
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/json"
+	"io"
+	"strconv"
+	"strings"
+
+	"github.com/stepup-go/stepup/internal/api"
+)
+
+// maxCanonical is the size of the largest body that is parsed as JSON.
+const maxCanonical = 8 << 20
+
+// Request names a request by its route and its body, so the name covers both what
+// it acts on and any message that it signs. The body's field called volatile is
+// left out, since a repeated call has another value there.
+func Request(r *api.Request, volatile string) string {
+	if !r.Body.Resendable() {
+		return Unique() // the body cannot be read twice, so no later call can be shown to equal it
+	}
+	body, err := r.Body.Copy()
+	if err != nil {
+		return Unique()
+	}
+	defer func() { _ = body.Close() }()
+	content, err := io.ReadAll(io.LimitReader(body, maxCanonical+1))
+	if err != nil || len(content) > maxCanonical {
+		return Unique()
+	}
+	var fields map[string]json.RawMessage
+	if volatile != "" && json.Unmarshal(content, &fields) == nil {
+		delete(fields, volatile)
+		content, _ = json.Marshal(fields) // it has just been parsed
+	}
+	return "request:" + digest(strconv.Itoa(int(r.Area)), r.Route(), r.HTTP.URL.RawQuery, string(content))
+}
+
+// Link names the linking of the credential that has these fields.
+func Link(fields ...string) string { return "link:" + digest(fields...) }
+
+// Confirm names an operation of the app's own.
+func Confirm(action, target string) string { return confirmPrefix + digest(action, target) }
+
+const confirmPrefix = "confirm:"
+
+// IsConfirm reports whether name came from Confirm, or from Narrow of such a name.
+func IsConfirm(name string) bool { return strings.HasPrefix(name, confirmPrefix) }
+
+// Unique returns a name that no other call has.
+func Unique() string { return "unique:" + rand.Text() }
+
+// Narrow returns a name of the same kind as name, which no other call has.
+func Narrow(name string) string { return name + "/" + Unique() }
+
+// Legacy is the name that the first release gave an operation. It is never written
+// now, and is read so that an approval from before an upgrade still serves.
+func Legacy(action, target string) string { return action + " " + strconv.Quote(target) }
+
+func digest(parts ...string) string {
+	hash := sha256.New()
+	for _, part := range parts {
+		_, _ = io.WriteString(hash, strconv.Itoa(len(part))+":")
+		_, _ = io.WriteString(hash, part)
+	}
+	return base64.RawURLEncoding.EncodeToString(hash.Sum(nil))
+}
