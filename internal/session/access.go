@@ -1,0 +1,55 @@
+package session
+
+// access is what one client has shown about itself, which decides what it may do
+// with its store. A client replaces its access whole, and never changes one.
+type access struct {
+	// given is the JWT that the app gave, by Config.Session or SetSession.
+	given *Session
+	// user, if it is set, is the only user whose stored session the client may use.
+	user string
+	// unproven is set until Dynamic has accepted a session from this client. Until
+	// then the client may use only a stored session that descends from given.
+	unproven bool
+	// offered is set once given has met the store. A store that is empty after that
+	// was signed out, and is not seeded again.
+	offered bool
+
+	// signOuts counts calls to SignOut, each of which overtakes a sign-in under way.
+	signOuts uint32
+	// signedOut lasts from a SignOut to this client's next sign-in.
+	signedOut bool
+	// blind is set with signedOut if SignOut could not read the store. The client
+	// cannot tell what it failed to end, so it uses nothing that is stored.
+	blind bool
+}
+
+// allows reports whether the client may use the stored session.
+func (a *access) allows(stored record) bool {
+	switch {
+	case stored.session == nil:
+		return false
+	case a.unproven:
+		return stored.descendsFrom(a.given)
+	}
+	return a.user == "" || a.user == stored.session.User
+}
+
+// withGiven is the access of a client that has been given a JWT, which proves nothing yet.
+func (a access) withGiven(given *Session) access {
+	return access{given: given, user: given.User, unproven: true, signOuts: a.signOuts}
+}
+
+// withProof is the access after Dynamic has accepted a session from the client.
+func (a access) withProof() access {
+	a.unproven, a.offered = false, true
+	return a
+}
+
+// withSignIn is the access after the client has signed in by itself.
+func (a access) withSignIn(s *Session) access {
+	next := access{signOuts: a.signOuts}
+	if a.user != "" {
+		next.user = s.User
+	}
+	return next
+}

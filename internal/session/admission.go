@@ -1,0 +1,190 @@
+package session
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+
+	"github.com/stepup-go/stepup/internal/queue"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+// admission lets a JWT that the app gave into the store, once Dynamic has accepted it.
+type admission struct {
+	reader *reader
+	remote remote
+	// hasIdentity says that the client can sign in by itself, and so may use its
+	// store even if its JWT is refused.
+	hasIdentity bool
+	// ownsStore says that no other client has the store, so the given JWT need
+	// not be kept once it is proven.
+	ownsStore bool
+
+	checks queue.Queue[struct{}]
+}
+
+// shared runs one check of s for all the callers that want it.
+func (d *admission) shared(ctx context.Context, purpose string, s *Session, check func(context.Context) error) error {
+	_, err := d.checks.Do(ctx, purpose+s.Bearer, func(ctx context.Context) (struct{}, error) {
+		return struct{}{}, check(ctx)
+	})
+	return err
+}
+
+// admit is for a client whose store holds a session that does not descend from its
+// JWT. If Dynamic refuses the JWT, nothing changes and the error is nil.
+func (d *admission) admit(ctx context.Context, given *Session) error {
+	return d.shared(ctx, "admit", given, func(ctx context.Context) error {
+		held, err := d.reader.read(ctx)
+		if err != nil || held.Stored() || held.Session != given {
+			return err // another caller got here first
+		}
+		switch err := d.remote.verify(ctx, given); {
+		case err == nil:
+			return d.storeGiven(ctx, given, applyConfigured)
+		case !refused(err):
+			return err
+		}
+		if stored := held.record(); stored.legacy && sameUser(stored.session, given) {
+			if adopted, err := d.adopt(ctx, given); adopted || err != nil {
+				return err
+			}
+		}
+		if d.hasIdentity {
+			d.changeIfGiven(given, func(a access) access { a.given = nil; return a.withProof() })
+		}
+		return nil
+	})
+}
+
+// adopt opens a legacy state to a JWT that Dynamic signed, though it no longer accepts it.
+func (d *admission) adopt(ctx context.Context, given *Session) (adopted bool, err error) {
+	if signed, err := d.remote.signed(ctx, given); !signed {
+		return false, err
+	}
+	d.remote.log.InfoContext(ctx, "stored session upgraded", "user", given.User)
+	return true, d.reader.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		return applyAdoption(state, given), nil
+	})
+}
+
+// storeGiven applies a JWT that Dynamic has accepted, unless the app has given
+// another or signed out since.
+func (d *admission) storeGiven(ctx context.Context, given *Session, apply func(tokenstate.State, *Session, string) tokenstate.State) error {
+	newID := rand.Text()
+	err := d.reader.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		if d.reader.access.Load().given != given {
+			return state, nil
+		}
+		return apply(state, given, newID), nil
+	})
+	if err == nil {
+		d.accepted(given)
+	}
+	return err
+}
+
+// accepted notes that Dynamic has accepted a session which the client held while
+// its JWT was given.
+func (d *admission) accepted(given *Session) {
+	d.changeIfGiven(given, func(a access) access {
+		if d.ownsStore {
+			a.given = nil
+		}
+		return a.withProof()
+	})
+}
+
+func (d *admission) changeIfGiven(given *Session, f func(access) access) {
+	d.reader.changeAccess(func(a access) access {
+		if given == nil || a.given != given {
+			return a
+		}
+		return f(a)
+	})
+}
+
+// fallBack replaces a stored session that Dynamic has refused with the client's
+// own JWT, if that is another one and is good.
+func (d *admission) fallBack(ctx context.Context, dead *Session) error {
+	given := d.reader.access.Load().given
+	if given == nil || given.Bearer == dead.Bearer {
+		return nil
+	}
+	return d.shared(ctx, "fall back", given, func(ctx context.Context) error {
+		switch err := d.remote.verify(ctx, given); {
+		case refused(err):
+			d.changeIfGiven(given, func(a access) access {
+				if !a.unproven { // an unproven client still needs it, to show descent
+					a.given = nil
+				}
+				return a
+			})
+			return nil
+		case err != nil:
+			return err
+		}
+		return d.storeGiven(ctx, given, func(state tokenstate.State, given *Session, newID string) tokenstate.State {
+			if !sameSession(recordOf(state).session, dead) {
+				return state
+			}
+			return applySignIn(state, given, newID)
+		})
+	})
+}
+
+// checkSeed asks Dynamic about a JWT that another client has seeded, and records a yes.
+func (d *admission) checkSeed(ctx context.Context, seed *Session) error {
+	return d.shared(ctx, "seed", seed, func(ctx context.Context) error {
+		if err := d.remote.verify(ctx, seed); err != nil {
+			return err
+		}
+		return d.markAccepted(ctx, seed)
+	})
+}
+
+func (d *admission) markAccepted(ctx context.Context, seed *Session) error {
+	return d.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		return applyAccepted(state, seed), nil
+	})
+}
+
+// succeeded notes that a route which checks the session has accepted the one in held.
+func (d *admission) succeeded(ctx context.Context, held Snapshot) {
+	if !held.view.accepted {
+		_ = d.markAccepted(ctx, held.Session) // the next success tries again
+	}
+	d.accepted(held.view.access.given)
+}
+
+var errNeedsVerifying = errors.New("the store holds a session that does not descend from this one")
+
+// set makes given the client's JWT. If the store holds an unrelated session,
+// Dynamic must accept given first; until then nothing changes.
+func (d *admission) set(ctx context.Context, given *Session) error {
+	signOuts, newID := d.reader.access.Load().signOuts, rand.Text()
+	attempt := func(verified bool) error {
+		return d.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+			switch {
+			case verified:
+				state = applySetSession(state, given, newID)
+			case state.Session == "" || recordOf(state).descendsFrom(given):
+				state = applySeed(state, given, newID)
+			default:
+				return state, errNeedsVerifying
+			}
+			return state, d.reader.unlessSignedOut(signOuts, func(a access) access {
+				a = a.withGiven(given)
+				a.offered, a.unproven = true, !verified
+				return a
+			})
+		})
+	}
+	if err := attempt(false); !errors.Is(err, errNeedsVerifying) {
+		return err
+	}
+	if err := d.remote.verify(ctx, given); err != nil {
+		return err
+	}
+	return attempt(true)
+}

@@ -1,0 +1,87 @@
+package session
+
+import (
+	"context"
+	"crypto/rsa"
+	"encoding/base64"
+	"errors"
+	"log/slog"
+	"math/big"
+	"net/http"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/wire"
+)
+
+// remote is the requests that are about a session itself.
+type remote struct {
+	api *api.Client
+	log *slog.Logger
+}
+
+func (r remote) call(ctx context.Context, s *Session, method, path string) (api.Result, error) {
+	return r.api.Do(ctx, api.Call{Method: method, Path: path, Bearer: s.Bearer, User: s.User})
+}
+
+// verify asks Dynamic whether it accepts s. If not, the error is ErrSessionExpired.
+func (r remote) verify(ctx context.Context, s *Session) error {
+	_, err := r.call(ctx, s, http.MethodGet, "users")
+	switch {
+	case err == nil:
+		r.log.DebugContext(ctx, "session accepted", "user", s.User)
+	case refused(err):
+		r.log.InfoContext(ctx, "session refused", "user", s.User)
+	}
+	return err
+}
+
+func refused(err error) bool { return errors.Is(err, errs.ErrSessionExpired) }
+
+// refresh ends s, and returns the JWT that replaces it.
+func (r remote) refresh(ctx context.Context, s *Session) (string, error) {
+	res, err := r.call(ctx, s, http.MethodPost, "refresh")
+	if err == nil && res.Session == "" {
+		err = errors.New("the reply to the refresh has no session")
+	}
+	return res.Session, err
+}
+
+// revoke ends a session. It is no error if that has been done.
+func (r remote) revoke(ctx context.Context, s *Session) error {
+	if _, err := r.call(ctx, s, http.MethodPost, "revoke"); !refused(err) {
+		return err
+	}
+	return nil
+}
+
+// discard revokes a session that no store will hold, with no caller to tell of a failure.
+func (r remote) discard(ctx context.Context, s *Session) {
+	_ = outlive(ctx, func(ctx context.Context) error {
+		if err := r.revoke(ctx, s); err != nil {
+			r.log.WarnContext(ctx, "session not revoked", "user", s.User, "error", err)
+		}
+		return nil
+	})
+}
+
+// signed reports whether one of the environment's keys signed s, expired or not.
+func (r remote) signed(ctx context.Context, s *Session) (bool, error) {
+	var set wire.KeySet
+	if _, err := r.api.Do(ctx, api.Call{Method: http.MethodGet, Path: ".well-known/jwks", Out: &set}); err != nil {
+		return false, err
+	}
+	var keys jwt.VerificationKeySet
+	for _, key := range set.Keys {
+		n, nErr := base64.RawURLEncoding.DecodeString(key.Modulus)
+		e, eErr := base64.RawURLEncoding.DecodeString(key.Exponent)
+		if nErr == nil && eErr == nil && len(e) <= 4 {
+			keys.Keys = append(keys.Keys, &rsa.PublicKey{N: new(big.Int).SetBytes(n), E: int(new(big.Int).SetBytes(e).Int64())})
+		}
+	}
+	_, err := jwt.Parse(s.JWT(), func(*jwt.Token) (any, error) { return keys, nil },
+		jwt.WithValidMethods([]string{"RS256"}), jwt.WithoutClaimsValidation())
+	return err == nil, nil
+}

@@ -1,0 +1,133 @@
+// Package session owns a user's session and elevated tokens. It is the only code
+// that touches the tokenstate.Store.
+//
+// Read it in this order:
+//
+//   - transitions.go has every change of the stored session, as plain functions.
+//   - access.go says which stored session a client may use.
+//   - manager.go and request.go are what the layers above call.
+package session
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/text"
+)
+
+// The words of a session's scope claim. A customer can add words of their own.
+const (
+	wordFinished = "user:basic"
+
+	WantsMFA     = "requiresAdditionalAuth"
+	WantsDevice  = "device:register"
+	WantsProfile = "userDataForm"
+)
+
+// Errors that match errs.ErrSessionExpired.
+var (
+	ErrSignedOut   = fmt.Errorf("stepup: %w", errs.ErrSessionExpired)
+	ErrUserChanged = fmt.Errorf("stepup: the user signed out or changed during the call: %w", errs.ErrSessionExpired)
+)
+
+// Session is a parsed session JWT. Its claims are not verified. It never changes.
+type Session struct {
+	// Bearer is the JWT as an Authorization header.
+	Bearer string
+	User   string
+	// Unfinished is the scope claim of a sign-in that has steps left, and else nil.
+	Unfinished []string
+	// External says that the user has a credential from the customer's own auth.
+	External bool
+
+	environment string
+	id          string // it changes at a refresh
+	signInID    string // it does not, if Dynamic sends originalSid
+
+	issued, expires, refreshUntil time.Time // on the server's clock
+}
+
+// JWT returns the session's JWT, or an empty string for nil.
+func (s *Session) JWT() string {
+	if s == nil {
+		return ""
+	}
+	return s.Bearer[len(api.BearerPrefix):]
+}
+
+// Wants reports whether the sign-in waits for the step that word names.
+func (s *Session) Wants(word string) bool { return s != nil && slices.Contains(s.Unfinished, word) }
+
+func parse(jwt string) (*Session, error) {
+	if strings.HasPrefix(jwt, api.APITokenPrefix) {
+		return nil, errors.New("it is a dyn_ API token, not a user's session; an API token goes in a Delegation")
+	}
+	read, err := claims.Parse(jwt)
+	if err != nil {
+		return nil, err
+	}
+	words := read.Scopes()
+	basic, pending := slices.Contains(words, wordFinished), slices.ContainsFunc(words, isPending)
+	hasUseClaim := read.SingleUse != nil || read.SingleUseSnake != nil
+	if hasUseClaim || !basic && !pending && slices.ContainsFunc(words, isElevated) {
+		return nil, errors.New("it is an elevated access token, not a user's session")
+	}
+	s := &Session{
+		Bearer: api.BearerPrefix + jwt, User: read.Subject, External: read.Hashes.ExternalUser != "",
+		environment: read.EnvironmentID, id: read.SessionID, signInID: read.OriginalID,
+		issued: claims.Time(read.IssuedAt), expires: claims.Time(read.ExpiresAt), refreshUntil: claims.Time(read.RefreshExp),
+	}
+	if s.signInID == "" || s.signInID == s.id {
+		s.signInID = s.id
+	}
+	if pending || !basic && len(words) > 0 {
+		s.Unfinished = words
+	}
+	return s, nil
+}
+
+func isPending(word string) bool {
+	return word == WantsMFA || word == WantsDevice || word == WantsProfile
+}
+
+// isElevated reports whether word is in one of Dynamic's families of scopes.
+func isElevated(word string) bool {
+	family, _, ok := strings.Cut(word, ":")
+	return ok && slices.Contains([]string{"wallet", "credential", "user", "business_account", "console"}, family)
+}
+
+// UnfinishedError says what an unfinished sign-in wants. It is nil for a finished one.
+func (s *Session) UnfinishedError() error {
+	switch {
+	case s.Unfinished == nil:
+		return nil
+	case s.Wants(WantsDevice):
+		return errs.ErrDeviceRegistration
+	}
+	return fmt.Errorf("the sign-in is unfinished: it wants %s", s.describeWants())
+}
+
+func (s *Session) describeWants() string {
+	pending := slices.DeleteFunc(slices.Clone(s.Unfinished), func(word string) bool { return !isPending(word) })
+	if len(pending) == 0 {
+		return "a step that would add " + wordFinished + " to its scope"
+	}
+	return text.Scrub(strings.Join(pending, " and "))
+}
+
+func sameUser(a, b *Session) bool { return a != nil && b != nil && a.User != "" && a.User == b.User }
+
+func sameSignIn(a, b *Session) bool {
+	return sameUser(a, b) && a.signInID != "" && a.signInID == b.signInID
+}
+
+// sameSession reports whether revoking or refreshing one of the JWTs ends the other.
+func sameSession(a, b *Session) bool {
+	return a != nil && b != nil && (a.Bearer == b.Bearer || a.id != "" && a.id == b.id)
+}

@@ -1,0 +1,183 @@
+package session
+
+import (
+	"github.com/stepup-go/stepup/internal/lineage"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+// This file has every change of the stored session. Each function takes the
+// stored state and an event, and returns the next state. None has a side effect,
+// and each can be applied twice, so a write whose reply was lost can be repeated.
+//
+// Two facts keep a forged JWT from gaining anything:
+//
+//   - Only applySeed stores a JWT that Dynamic has not accepted, and only in an
+//     empty store.
+//   - Only a JWT's own descendants join its lineage. Any other JWT that replaces
+//     it starts a new one.
+//
+// newID is a random id, used if the change starts a new time in the store.
+
+// record is the session part of a stored state, parsed.
+type record struct {
+	session *Session // nil if none is stored, or it cannot be read
+	lineage.Lineage
+	// legacy says that the stored digests do not cover the stored session, as when
+	// the first release saved it. The lineage then starts at that session.
+	legacy bool
+}
+
+func recordOf(state tokenstate.State) record {
+	stored, _ := parse(state.Session)
+	return newRecord(stored, state.Login)
+}
+
+func newRecord(stored *Session, login string) record {
+	r := record{session: stored, Lineage: lineage.Parse(login)}
+	if stored != nil && !r.Has(stored.JWT()) {
+		r.Lineage, r.legacy = lineage.Start(r.ID, stored.JWT()), true
+	}
+	return r
+}
+
+// descendsFrom reports whether the stored session is s, or came from it.
+func (r record) descendsFrom(s *Session) bool { return r.session != nil && s != nil && r.Has(s.JWT()) }
+
+// continues reports whether the store still holds the sign-in that sent was read from.
+func (r record) continues(sent record) bool {
+	return r.ID == sent.ID && (r.descendsFrom(sent.session) || sameSession(r.session, sent.session))
+}
+
+func with(state tokenstate.State, s *Session, l lineage.Lineage) tokenstate.State {
+	state.Session, state.Login = s.JWT(), l.String()
+	return state
+}
+
+// cleared drops the session and the tokens. The used TOTP period stays, so that a
+// bot which signs in again does not repeat its last code.
+func cleared(state tokenstate.State) tokenstate.State {
+	return tokenstate.State{TOTPUsedUntil: state.TOTPUsedUntil}
+}
+
+// applySeed puts a JWT that Dynamic has yet to accept in an empty store.
+func applySeed(state tokenstate.State, given *Session, newID string) tokenstate.State {
+	if state.Session != "" {
+		return state
+	}
+	return with(cleared(state), given, lineage.Seed(newID, given.JWT()))
+}
+
+// applyAccepted records that Dynamic has accepted a seed.
+func applyAccepted(state tokenstate.State, seed *Session) tokenstate.State {
+	stored := recordOf(state)
+	if state.Session != seed.JWT() || stored.Accepted() {
+		return state
+	}
+	return with(state, seed, stored.Add(seed.JWT()))
+}
+
+// applySignIn stores a session that Dynamic has just issued or accepted. It always
+// wins. The tokens stay only if it is the same user's.
+func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate.State {
+	stored := recordOf(state)
+	switch {
+	case stored.Accepted() && sameSignIn(stored.session, next):
+		stored.Refreshing = false
+		return with(state, next, stored.Add(next.JWT()))
+	case sameUser(stored.session, next):
+		return with(state, next, lineage.Start(stored.ID, next.JWT()))
+	case stored.session != nil:
+		state = tokenstate.State{} // another user's TOTP period is not this one's
+	}
+	return with(cleared(state), next, lineage.Start(newID, next.JWT()))
+}
+
+// applyConfigured offers Config.Session, once Dynamic has accepted it. A stored
+// session of the same user wins if it is accepted too, and is not older.
+func applyConfigured(state tokenstate.State, given *Session, newID string) tokenstate.State {
+	stored := recordOf(state)
+	if !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued.Before(given.issued) {
+		return applySignIn(state, given, newID)
+	}
+	return applyAdoption(state, given)
+}
+
+// applySetSession stores the JWT of SetSession, once Dynamic has accepted it. It
+// always wins. The tokens stay only if it is the same sign-in.
+func applySetSession(state tokenstate.State, given *Session, newID string) tokenstate.State {
+	stored := recordOf(state)
+	if sameUser(stored.session, given) && !sameSignIn(stored.session, given) && !stored.descendsFrom(given) {
+		state = cleared(state)
+	}
+	return applySignIn(state, given, newID)
+}
+
+// applyAdoption names a JWT that Dynamic signed as the first of a legacy state's
+// lineage, so that a bot which is upgraded can restart with it.
+func applyAdoption(state tokenstate.State, given *Session) tokenstate.State {
+	stored := recordOf(state)
+	if !stored.legacy || !sameUser(stored.session, given) {
+		return state
+	}
+	state.Login = lineage.Seed(stored.ID, given.JWT()).Add(state.Session).String()
+	return state
+}
+
+// applyReply offers the session in a reply to a call that was made with sent. It
+// loses if it is older than the stored one, or if it only prolongs a session that
+// a refresh has ended since.
+func applyReply(state tokenstate.State, sent record, next *Session) tokenstate.State {
+	stored := recordOf(state)
+	if !stored.continues(sent) || next.issued.Before(stored.session.issued) {
+		return state
+	}
+	if stored.descendsFrom(next) {
+		return applyAccepted(state, next)
+	}
+	refreshed := stored.session.id != sent.session.id
+	if refreshed && next.id == sent.session.id {
+		return state
+	}
+	stored.Refreshing = stored.Refreshing && next.id == stored.session.id
+	return with(state, next, stored.Add(next.JWT()))
+}
+
+// applyRefreshing marks a refresh of sent as begun, or as failed.
+func applyRefreshing(state tokenstate.State, sent record, refreshing bool) tokenstate.State {
+	stored := recordOf(state)
+	if stored.ID != sent.ID || !sameSession(stored.session, sent.session) {
+		return state
+	}
+	stored.Refreshing = refreshing
+	return with(state, stored.session, stored.Lineage)
+}
+
+// applyRefresh stores the reply to a refresh of sent. The refresh has ended every
+// JWT of that session, so it wins over them whatever their dates.
+func applyRefresh(state tokenstate.State, sent record, next *Session) tokenstate.State {
+	stored := recordOf(state)
+	if !stored.continues(sent) {
+		return state
+	}
+	if stored.descendsFrom(next) || !sameSession(stored.session, sent.session) {
+		return applyRefreshing(applyReply(state, sent, next), sent, false)
+	}
+	stored.Refreshing = false
+	return with(state, next, stored.Add(next.JWT()))
+}
+
+// applySignOut ends one sign-in, however it has been refreshed since, and leaves a
+// later one alone. It stores a new id even in an empty store, so that a
+// compare-and-swap which was sent earlier cannot land afterwards.
+func applySignOut(state tokenstate.State, ending record, newID string) tokenstate.State {
+	if state.Session != "" && !recordOf(state).isSignInOf(ending) {
+		return state
+	}
+	state = cleared(state)
+	state.Login = newID
+	return state
+}
+
+func (r record) isSignInOf(earlier record) bool {
+	return r.descendsFrom(earlier.session) || r.session != nil && earlier.session != nil && r.SameStart(earlier.Lineage)
+}
