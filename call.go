@@ -1,135 +1,200 @@
 package stepup
 
 import (
-	"bytes"
 	"context"
-	"crypto/rand"
-	"encoding/json"
 	"errors"
-	"io"
-	"maps"
+	"log/slog"
 	"net/http"
 	"slices"
+	"sync"
+	"sync/atomic"
 
-	retry "github.com/stepup-go/stepup/internal/retry/old"
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/queue"
+	"github.com/stepup-go/stepup/internal/retry"
+	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
-// call is one of the client's own requests. It takes the same path as a raw
-// request, but has a deadline, follows no redirect, and has its reply read.
-type call struct {
-	method, path string
-	area         area
-	header       http.Header
-	in, out      any // JSON bodies, or nil
+// sendFunc delivers one of the SDK's own requests. about is for a step-up, if one is needed.
+type sendFunc func(r *session.Request, about subject) (*http.Response, error)
 
-	op      Operation // if set, replaces the route's own description
-	login   string    // if set, the call fails unless this user is still signed in
-	pinned  bool      // send as, which may be nil, instead of the store's session
-	as      *session
-	secrets []string // what in and header hold that an error must not repeat
+// caller makes the SDK's own calls for the signed-in user, and keeps what their
+// replies bring. A client has two. The check and a step-up's proof are never gated,
+// so theirs sends past the transport. The other sends through it.
+type caller struct {
+	api      *api.Client
+	sessions *session.Manager
+	cache    *userCache
+	log      *slog.Logger
+	send     sendFunc
 }
 
-func (k *call) wrap(err error) error {
-	if _, described := err.(*ChallengeError); described { //nolint:errorlint // only this call's own
-		return err
-	}
-	return stepError{k.method + " " + k.path, err}
-}
-
-// open sends k, and returns its reply if that is a success.
-func (c *Client) open(ctx context.Context, k *call) (reply, error) {
-	var body io.Reader
-	if k.in != nil {
-		encoded, err := json.Marshal(k.in)
-		if err != nil {
-			return reply{}, k.wrap(errors.New("the request cannot be written as JSON"))
+// open sends a call, and returns its reply if that is a success, with the snapshot
+// that it was last sent with.
+func (c *caller) open(ctx context.Context, held session.Snapshot, call api.Call, about subject) (*api.Reply, session.Snapshot, error) {
+	r := &session.Request{Held: held}
+	var sendErr error
+	reply, err := c.api.Open(ctx, call, &r.Request, func() (resp *http.Response, _ error) {
+		if held.Session != nil {
+			r.Held, sendErr = c.sessions.Continue(ctx, held)
 		}
-		body = bytes.NewReader(encoded)
+		if sendErr == nil {
+			resp, sendErr = c.send(r, about)
+		}
+		return resp, sendErr
+	})
+	if errors.Is(sendErr, ErrStepUpRequired) || errors.As(sendErr, new(promptError)) {
+		err = sendErr // it names its operation, which says more than the route
 	}
-	req, err := http.NewRequestWithContext(ctx, k.method, c.site.url(k.area, k.path), body)
-	if err != nil {
-		return reply{}, k.wrap(err)
-	}
-	area, path, ours := c.site.locate(req)
-	if !ours {
-		return reply{}, k.wrap(errors.New("the path is outside the environment"))
-	}
-	req.Header.Set("Accept", "application/json")
-	req.Header.Set(headerRequestID, rand.Text())
-	if body != nil {
-		req.Header.Set("Content-Type", "application/json")
-	}
-	maps.Copy(req.Header, k.header)
-
-	x := exchange{
-		c: c, req: req, base: retry.Timed{Base: c.cfg.Base}, area: area, path: path,
-		op: k.op, login: k.login, pinned: k.pinned, session: k.as,
-	}
-	resp, err := x.run() //nolint:bodyclose // reply.read and reply.refusal close it
-	if err != nil {
-		return reply{}, k.wrap(err)
-	}
-	c.clock.read(resp, c.cfg.Now())
-	r := reply{Response: resp, secrets: slices.Clip(k.secrets)}
-	for _, values := range c.cfg.Header {
-		r.secrets = append(r.secrets, values...) // one may be a gateway's key
-	}
-	if !x.given.authorized {
-		r.sent = x.session
-	}
-	if resp.StatusCode/100 != 2 {
-		return reply{}, k.wrap(r.refusal())
-	}
-	return r, nil
+	return reply, r.Held, err
 }
 
-// result is what a call's reply holds beside its own fields.
-type result struct {
-	wire.Verified
-	sent   *session
-	date   string // the reply's Date header
-	ticket uint64 // when the call began, in the profile's order
+// fetch sends a call and reads its reply. It keeps the user in it, but not the session.
+func (c *caller) fetch(ctx context.Context, held session.Snapshot, call api.Call, about subject) (api.Result, session.Snapshot, error) {
+	ticket := c.cache.ticket()
+	reply, held, err := c.open(ctx, held, call, about)
+	if err != nil {
+		return api.Result{}, held, err
+	}
+	res, err := reply.Result(call.Out)
+	if user, isUser := call.Out.(*wire.User); isUser && err == nil {
+		c.cache.keep(held.SignInID(), ticket, user)
+	} else if res.User != nil && res.User.ID == held.User() {
+		c.cache.keep(held.SignInID(), ticket, res.User)
+	}
+	return res, held, err
 }
 
-// fetch sends k and decodes its reply, adopting nothing.
-func (c *Client) fetch(ctx context.Context, k call) (result, error) {
-	ticket := c.profile.ticket()
-	r, err := c.open(ctx, &k)
+// do is fetch that also keeps the session in the reply.
+func (c *caller) do(ctx context.Context, held session.Snapshot, call api.Call, about subject) error {
+	res, held, err := c.fetch(ctx, held, call, about)
 	if err != nil {
-		return result{}, err
-	}
-	body, err := r.read()
-	if err == nil && k.out != nil {
-		err = r.decode(body, k.out)
-	}
-	if err != nil {
-		return result{}, k.wrap(err)
-	}
-	res := result{sent: r.sent, date: r.Header.Get("Date"), ticket: ticket}
-	_ = json.Unmarshal(body, &res.Verified) // most replies have none of these fields
-	return res, nil
-}
-
-// do sends k, and adopts the session and the user in its reply.
-func (c *Client) do(ctx context.Context, k call) error {
-	res, err := c.fetch(ctx, k)
-	if err != nil || k.pinned {
 		return err
 	}
 	// The server has done the work, so a failure here does not fail the call.
-	if err := c.adopt(ctx, res, nil); err != nil {
-		c.cfg.Logger.WarnContext(ctx, "the session in a reply was not kept", "error", err)
+	if err := c.sessions.SaveReply(ctx, held, res, nil); err != nil {
+		c.log.WarnContext(ctx, "session in a reply not kept", "user", held.User(), "error", err)
 	}
 	return nil
 }
 
-// doAsUser is do for a call that makes no sense without a session.
-func (c *Client) doAsUser(ctx context.Context, k call) error {
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return err
+// userCredential is one of the user's credentials.
+type userCredential struct {
+	Credential
+	signsIn bool
+}
+
+type userCredentials []userCredential
+
+func credentialsOf(user *wire.User) userCredentials {
+	creds := make(userCredentials, len(user.Credentials))
+	for i, cred := range user.Credentials {
+		creds[i] = userCredential{credentialFrom(cred), cred.SignInEnabled}
 	}
-	k.login = held.Login
-	return c.do(ctx, k)
+	return creds
+}
+
+func (creds userCredentials) index(id string) int {
+	return slices.IndexFunc(creds, func(c userCredential) bool { return c.ID == id })
+}
+
+// userCache remembers the user's credentials from the last reply that had them.
+type userCache struct {
+	tickets atomic.Uint64 // numbers calls as they begin
+	fetches queue.Queue[userCredentials]
+
+	mu       sync.Mutex
+	signInID string
+	from     uint64 // the ticket of the call that gave creds
+	creds    userCredentials
+}
+
+func (u *userCache) ticket() uint64 { return u.tickets.Add(1) }
+
+// keep remembers user, unless a call that began later has already answered.
+func (u *userCache) keep(signInID string, ticket uint64, user *wire.User) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if ticket > u.from {
+		u.signInID, u.from, u.creds = signInID, ticket, credentialsOf(user)
+	}
+}
+
+func (u *userCache) forget() { u.keep("", u.ticket(), new(wire.User)) }
+
+func (u *userCache) get(signInID string) (creds userCredentials, from uint64, ok bool) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.creds, u.from, u.signInID == signInID && signInID != ""
+}
+
+// credentials returns the user's credentials: the remembered ones if enough says
+// that they will do, and otherwise fresh ones. With a nil enough they are always
+// fresh. Concurrent callers share one request, and its failure, which may be a
+// sign-in that the person declined.
+func (c *caller) credentials(ctx context.Context, held session.Snapshot, enough func(userCredentials) bool) (userCredentials, error) {
+	asked := c.cache.ticket()
+	get := func(ctx context.Context) (userCredentials, error) {
+		if creds, from, ok := c.cache.get(held.SignInID()); ok && (from > asked || enough != nil && enough(creds)) {
+			return creds, nil
+		}
+		var user wire.User
+		_, _, err := c.fetch(ctx, held, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{})
+		return credentialsOf(&user), err
+	}
+	creds, _, ok := c.cache.get(held.SignInID())
+	switch {
+	case ok && enough != nil && enough(creds):
+		return creds, nil
+	case c.sessions.Nested(ctx): // the first in line may be signing in, and so waiting for this prompt
+		return get(ctx)
+	}
+	deadline := retry.Deadline(ctx)
+	return c.cache.fetches.Wait(ctx, queue.Job[userCredentials]{
+		Group: held.SignInID(),
+		Run: func(ctx context.Context, finish func(queue.Outcome[userCredentials]) bool) {
+			creds, err := get(retry.WithSoftDeadline(ctx, deadline))
+			finish(queue.Outcome[userCredentials]{Value: creds, Err: err, OwnerOnly: err == nil || isOwnDeadline(err, deadline)})
+		},
+	})
+}
+
+// factorList is a user's second factors, the default first.
+type factorList struct {
+	factors []Credential
+	// hasMFA is false if there are none, or only passkeys that are a way to sign in.
+	hasMFA bool
+}
+
+// listFactors reads the factors through do, which says whose they are.
+func listFactors(confirmedOnly bool, do func(api.Call) error) (factorList, error) {
+	var listed wire.Factors
+	path := "users/mfa/methods?verifiedOnly=false"
+	if confirmedOnly {
+		path = "users/mfa/methods?verifiedOnly=true"
+	}
+	if err := do(api.Call{Method: http.MethodGet, Path: path, Out: &listed}); err != nil {
+		return factorList{}, err
+	}
+	var factors []Credential
+	for _, device := range listed.Devices {
+		cred := Credential{ID: device.ID, Kind: Kind(device.Type), Alias: device.Alias}
+		if !cred.isFactor() {
+			cred.Kind = kindOtherDevice
+		}
+		if device.Default {
+			factors = slices.Insert(factors, 0, cred)
+		} else {
+			factors = append(factors, cred)
+		}
+	}
+	for _, passkey := range listed.Passkeys {
+		factors = append(factors, Credential{ID: passkey.ID, Kind: KindPasskey, Alias: passkey.Alias})
+	}
+	return factorList{factors, len(factors) > 0 && (listed.HasMFA == nil || *listed.HasMFA)}, nil
+}
+
+func (c *caller) factors(ctx context.Context, held session.Snapshot, confirmedOnly bool) (factorList, error) {
+	return listFactors(confirmedOnly, func(call api.Call) error { return c.do(ctx, held, call, subject{}) })
 }

@@ -1,153 +1,115 @@
+// Package stepup is a headless client for Dynamic's step-up authentication.
+//
+// Before a sensitive call, such as exporting a wallet's key or unlinking a
+// credential, Dynamic wants the user to prove their identity again. It then grants
+// a short-lived token for that kind of call, which is called its scope. A [Client]
+// spots the need, runs your [Prompt], attaches the token, and spends a single-use
+// token exactly once:
+//
+//	client, err := stepup.New(stepup.Config{
+//		EnvironmentID: env,
+//		Session:       jwt,
+//		Prompt:        stepup.Auto(mfa.TOTP(ask), reauth.Email(ask)),
+//	})
+//	err = client.Unlink(ctx, id)             // checks, prompts, attaches
+//	resp, err := client.HTTPClient().Do(req) // so does any request to Dynamic
+//
+// The other packages of this module build on it:
+//
+//   - mfa and reauth have the methods of proof, and terminal has a ready prompt.
+//   - wallet gets signatures and exported keys, and delegation receives the wallets
+//     that users delegate to a bot.
+//   - backend steps up the users of an HTTP server.
+//   - stepuptest has a sandbox to test against.
+//
+// Nothing here has been run against Dynamic's live API.
 package stepup
 
 import (
-	"cmp"
 	"context"
-	"crypto"
 	"errors"
 	"fmt"
-	"log/slog"
-	"net"
 	"net/http"
-	"sync/atomic"
-	"time"
 
-	"github.com/stepup-go/stepup/internal/text"
-	"github.com/stepup-go/stepup/tokenstate"
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/clean"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/scopecache"
+	"github.com/stepup-go/stepup/internal/session"
 )
-
-// Config sets up a Client. Only EnvironmentID is required.
-type Config struct {
-	// EnvironmentID names the Dynamic environment.
-	EnvironmentID string
-	// Session is the user's JWT. It may be empty until SignIn, or if Store
-	// holds one. A newer session of the same user in Store outranks it.
-	Session string
-	// Prompt runs MFA or re-auth. If it is nil, a call that needs step-up
-	// fails with a [*ChallengeError].
-	Prompt Prompt
-	// BaseURL defaults to https://app.dynamicauth.com/api/v0. Plain http is
-	// accepted for loopback only.
-	BaseURL string
-	// Base sends every request. The default is a pool that all clients share.
-	Base http.RoundTripper
-
-	// Origin is the app's origin, such as https://app.example.com. It is sent
-	// as the Origin header. Wallets and passkeys sign it, so they need it.
-	Origin string
-	// Header is added to each request to the environment that lacks its keys.
-	Header http.Header
-	// Store holds the session and the tokens. The default is this client's memory.
-	Store tokenstate.Store
-	// Logger is told of each decision, and never of a secret. The default is silent.
-	Logger *slog.Logger
-	// Now is the local clock. The default is time.Now.
-	Now func() time.Time
-	// Captcha supplies a fresh token each time that a code is sent, or a wallet
-	// or social account signs in. Set it if the environment asks for captchas.
-	Captcha func(context.Context) (string, error)
-
-	// Identity lets the client sign in by itself, whenever it has no session
-	// or the server has refused the one it has.
-	Identity Identity
-	// DisableRefresh leaves the session to run out. Set it when a browser uses
-	// the same session, because a refresh ends the session that it replaces.
-	DisableRefresh bool
-	// OnSession is told of each new session, and of a sign-out by an empty
-	// string. Calls do not overlap. It must not block or make requests.
-	OnSession func(jwt string)
-	// DeviceKey is a lasting P-256 key, by which an environment with device
-	// registration knows this machine again.
-	DeviceKey crypto.Signer
-}
 
 // Client acts for one user in one environment. It is safe for concurrent use,
 // and runs no goroutine while idle, so it needs no closing.
 type Client struct {
-	cfg  *Config // cleaned, with its defaults filled in and Session taken out
-	site site
-
-	debt    debt
-	parsed  atomic.Pointer[session] // the session last loaded, to parse it once
-	clock   serverClock
-	renewal renewal
-	teller  teller
-	profile profile
-	queue   queue
-	learned learned
+	// Each part uses only those above it in this list.
+	api       *api.Client
+	sessions  *session.Manager
+	env       proofEnv
+	users     userCache
+	scopes    scopecache.Cache
+	ungated   caller
+	prompter  prompter
+	approvals approvals
+	stepUp    stepUp
+	transport transport
+	gated     caller
+	signIns   signIns
+	links     links
+	account   account
+	wallets   wallets
 }
-
-// defaultBase is the pool that clients share. It has a deadline for everything
-// but a reply's body, which may be a long-lived stream.
-var defaultBase = &http.Transport{
-	Proxy:                 http.ProxyFromEnvironment,
-	DialContext:           (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
-	TLSHandshakeTimeout:   10 * time.Second,
-	ResponseHeaderTimeout: time.Minute,
-	// Shorter than the minute after which load balancers commonly hang up: a
-	// write that meets a closing connection cannot be resent.
-	IdleConnTimeout:     50 * time.Second,
-	MaxIdleConnsPerHost: 64,
-	ForceAttemptHTTP2:   true,
-	HTTP2:               &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
-}
-
-var silent = slog.New(slog.DiscardHandler)
 
 // New checks cfg and returns a client. It makes no request.
 func New(cfg Config) (*Client, error) {
-	c := &Client{cfg: &cfg}
-	if err := c.configure(); err != nil {
+	if err := cleanConfig(&cfg); err != nil {
 		return nil, fmt.Errorf("stepup: %w", err)
 	}
+	site, err := api.NewSite(cfg.BaseURL, cfg.EnvironmentID)
+	if err != nil {
+		return nil, fmt.Errorf("stepup: %w", err)
+	}
+	c, log := new(Client), cfg.Logger
+	c.api = api.New(api.Config{
+		Site: site, Base: cfg.Base, Origin: cfg.Origin, Header: cfg.Header, Pacer: cfg.Pacer.pacer,
+		DeviceKey: cfg.DeviceKey, Logger: log, Now: cfg.Now, NewError: newAPIError,
+	})
+	sessions := session.Config{
+		EnvironmentID: cfg.EnvironmentID, API: c.api, Logger: log,
+		Session: cfg.Session, Store: cfg.Store, DisableRefresh: cfg.DisableRefresh, OnSession: cfg.OnSession,
+	}
+	if id := cfg.Identity; id.Method != nil {
+		sessions.SignIn = func(ctx context.Context, g session.Guard) error { return c.signIns.signIn(ctx, id, g) }
+	}
+	if c.sessions, err = session.New(sessions); err != nil {
+		return nil, fmt.Errorf("stepup: Config.Session: %w", err)
+	}
+
+	c.env = proofEnv{cfg.EnvironmentID, cfg.Origin, cfg.Captcha, &c.api.Clock, c.sessions.Tokens, log}
+	c.ungated = caller{api: c.api, sessions: c.sessions, cache: &c.users, log: log}
+	c.gated = c.ungated
+	c.ungated.send = func(r *session.Request, _ subject) (*http.Response, error) { return c.sessions.Send(r) }
+	c.gated.send = c.transport.sendCall
+	c.prompter = prompter{cfg.Prompt, c.sessions, log}
+	c.approvals = approvals{&c.env, &c.ungated, &c.scopes}
+	c.stepUp = stepUp{
+		api: c.api, sessions: c.sessions, checker: checker{&c.ungated, &c.scopes},
+		approvals: &c.approvals, prompter: &c.prompter, cache: &c.scopes, log: log,
+	}
+	c.transport = transport{c.api, c.sessions, &c.stepUp}
+	c.signIns = signIns{
+		env: &c.env, api: c.api, sessions: c.sessions, prompter: &c.prompter,
+		hasDeviceKey: cfg.DeviceKey != nil, signedIn: c.stepUp.dismissOthers,
+	}
+	c.links = links{&c.env, c.sessions, &c.gated, &c.stepUp, &c.signIns}
+	c.account = account{c.sessions, &c.gated, &c.signIns}
+	c.wallets = wallets{c.sessions, &c.gated}
 	return c, nil
 }
 
-func (c *Client) configure() (err error) {
-	cfg := c.cfg
-	if cfg.EnvironmentID, err = cleanEnvironmentID(cfg.EnvironmentID); err != nil {
-		return err
-	}
-	if c.site, err = newSite(cfg.BaseURL, cfg.EnvironmentID); err != nil {
-		return err
-	}
-	if cfg.Origin, err = cleanOrigin(cfg.Origin); err != nil {
-		return err
-	}
-	if cfg.Header, err = cleanHeader(cfg.Header); err != nil {
-		return err
-	}
-	if holdsNil(cfg.Store) || holdsNil(cfg.DeviceKey) || holdsNil(cfg.Base) {
-		return errors.New("Config.Store, DeviceKey or Base is a nil pointer: check the error from making it")
-	}
-	if err := checkDeviceKey(cfg.DeviceKey); err != nil {
-		return err
-	}
-	if cfg.Identity.Method == nil && cfg.Identity.Credential != (Credential{}) {
-		return errors.New("Config.Identity has no Method")
-	}
-	if cfg.Session != "" {
-		seed, err := c.parseGiven(cfg.Session)
-		if err != nil {
-			return fmt.Errorf("Config.Session: %w", err)
-		}
-		cfg.Session = ""
-		c.seed(seed)
-		if cfg.OnSession != nil {
-			c.teller.told = seed
-		}
-	}
-	if cfg.Base == nil {
-		cfg.Base = defaultBase
-	}
-	if cfg.Store == nil {
-		cfg.Store = new(tokenstate.Memory)
-	}
-	if cfg.Now == nil {
-		cfg.Now = time.Now
-	}
-	cfg.Logger = cmp.Or(cfg.Logger, silent)
-	return nil
+// Format prints the client's environment and nothing that it holds.
+func (c *Client) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "Client{EnvironmentID: %q}", c.env.environmentID)
 }
 
 // Transport returns a RoundTripper that adds the session to requests for this
@@ -156,25 +118,308 @@ func (c *Client) configure() (err error) {
 //
 // Put no retrying layer above it: it retries what is safe by itself, and a
 // layer above would repeat a prompt that the person declined.
-func (c *Client) Transport() http.RoundTripper { return transport{c} }
+func (c *Client) Transport() http.RoundTripper { return &c.transport }
 
 // HTTPClient returns a new http.Client over Transport. It has no Timeout,
 // which would count the time that a person spends at a prompt.
 func (c *Client) HTTPClient() *http.Client { return &http.Client{Transport: c.Transport()} }
 
-// Format prints the configuration without its session, headers and keys.
-func (cfg Config) Format(f fmt.State, _ rune) {
-	fmt.Fprintf(f, "Config{EnvironmentID: %q, Session: %s, Origin: %q}",
-		text.Scrub(cfg.EnvironmentID), text.Hide(cfg.Session), text.Scrub(cfg.Origin))
+// Step-up.
+
+// Elevate gets tokens for scopes ahead of need, with one prompt for all that
+// are required and not held. A single-use token then serves the next call that
+// needs its scope.
+func (c *Client) Elevate(ctx context.Context, scopes ...Scope) error {
+	if len(scopes) == 0 {
+		return nil
+	}
+	n, err := c.needFor(ctx, scopes...)
+	if err != nil {
+		return err
+	}
+	return c.stepUp.elevate(ctx, n)
 }
 
-// LogValue logs what Format prints.
-func (cfg Config) LogValue() slog.Value { return printed(cfg) }
-
-// Format prints the client's environment and nothing that it holds.
-func (c *Client) Format(f fmt.State, _ rune) {
-	fmt.Fprintf(f, "Client{EnvironmentID: %q}", c.cfg.EnvironmentID)
+// Check asks whether scopes need a proof now, and never prompts. It returns the
+// challenge to answer, or nil if each scope is held or not required.
+func (c *Client) Check(ctx context.Context, scopes ...Scope) (*Challenge, error) {
+	n, err := c.needFor(ctx, scopes...)
+	if err != nil {
+		return nil, err
+	}
+	return c.stepUp.challenge(ctx, n)
 }
 
-// printed keeps slog's JSON handler, which ignores Format, from reading v's fields.
-func printed(v fmt.Formatter) slog.Value { return slog.StringValue(fmt.Sprint(v)) }
+// Token takes out an elevated token for another library to send, stepping up if
+// none is held. A single-use token is no longer held afterwards. The token is
+// empty if the scope is not required.
+func (c *Client) Token(ctx context.Context, scope Scope) (string, error) {
+	n, err := c.needFor(ctx, scope)
+	if err != nil {
+		return "", err
+	}
+	g, _, err := c.stepUp.obtain(ctx, n)
+	g.places.Release()
+	return g.JWT, err
+}
+
+// Confirm asks for a fresh proof for an operation of the app's own, such as a
+// withdrawal. It asks whatever the environment enforces and whatever tokens are
+// held, and one proof serves one call. Put all that matters in op: the amount and
+// the recipient, for example.
+//
+// With no Prompt it returns a [*ChallengeError]. Once that is answered, Confirm with
+// the same Operation succeeds once, within five minutes, on any client of the store.
+//
+// It is only as strong as the environment. Whoever steals a session can pass it if
+// they can link a credential of their own, or read the recovery codes, without step-up.
+func (c *Client) Confirm(ctx context.Context, op Operation) error {
+	if err := op.validate(); err != nil {
+		return err
+	}
+	n, err := c.needFor(ctx, scopeUserUpdate)
+	if err != nil {
+		return err
+	}
+	n.op, n.binding, n.forced = op, binding.Confirm(op.Action, op.Target), true
+	g, held, err := c.stepUp.obtain(ctx, n)
+	if err != nil {
+		return err
+	}
+	defer g.places.Release()
+	if err = c.approvals.spend(ctx, held, g.Token, g.places); err != nil && !errors.Is(err, ErrSessionExpired) {
+		c.stepUp.unspent(ctx, held, g)
+	}
+	return err
+}
+
+func (c *Client) needFor(ctx context.Context, scopes ...Scope) (n need, err error) {
+	if n.scopes, err = cleanScopes(scopes); err == nil {
+		n.held, err = c.sessions.Require(ctx)
+	}
+	return n, err
+}
+
+// Split proofs.
+
+// ResumeChallenge rebuilds a challenge from the text of [Challenge.Save], for the
+// same user. It returns ErrProofExpired if that is more than ten minutes old.
+func (c *Client) ResumeChallenge(ctx context.Context, saved []byte) (*Challenge, error) {
+	v, err := parseChallenge(saved)
+	if err != nil {
+		return nil, err
+	}
+	newFlow, err := c.resumeFlow(ctx, &v.pendingV1)
+	if err != nil {
+		return nil, err
+	}
+	return v.challenge(&c.env, newFlow), nil
+}
+
+// Finish ends a pending proof with the person's answer, by a method of the kind
+// that began it. After a step-up, repeat the call that asked, on this client or on
+// one that shares its store.
+//
+// After ErrInvalidCode the same Pending takes another answer. A sign-in that
+// needs MFA, or a link whose step-up has lapsed, can return a [*ChallengeError].
+func (c *Client) Finish(ctx context.Context, pending *Pending, m Method, answer string) error {
+	newFlow, err := c.resumeFlow(ctx, pending.value())
+	if err != nil {
+		return err
+	}
+	p := c.env.resumeProof(pending.value(), newFlow())
+	if err := p.fits(m); err != nil {
+		return err
+	}
+	return p.finish(ctx, m, answer)
+}
+
+// Resend sends a pending proof's code again, and returns the Pending to use from then on.
+func (c *Client) Resend(ctx context.Context, pending *Pending, m Method) (*Pending, error) {
+	newFlow, err := c.resumeFlow(ctx, pending.value())
+	if err != nil {
+		return nil, err
+	}
+	return c.env.resumeProof(pending.value(), newFlow()).begin(ctx, m)
+}
+
+// resumeFlow rebuilds what a saved proof is for, if it is this user's and still good.
+func (c *Client) resumeFlow(ctx context.Context, v *pendingV1) (func() proofFlow, error) {
+	if v.Environment != c.env.environmentID {
+		return nil, errs.Invalid("stepup: the pending proof is empty, or from another environment")
+	}
+	if c.api.IsPast(ctx, v.Expires) {
+		return nil, fmt.Errorf("stepup: %w", ErrProofExpired)
+	}
+	if v.Purpose == PurposeSignIn || v.Unfinished != "" {
+		return c.signIns.resume(v)
+	}
+	held, err := c.sessions.Require(ctx)
+	switch {
+	case err != nil:
+		return nil, err
+	case held.User() != v.User:
+		return nil, errs.Invalid("stepup: the pending proof is another user's")
+	case v.Purpose == PurposeLink:
+		op := Operation{v.Action, v.Target}
+		return func() proofFlow { return c.links.newFlow(held, Credential(v.Credential), op, v.For) }, nil
+	}
+	return func() proofFlow { return &approvalFlow{approvals: &c.approvals, held: held, binding: v.For} }, nil
+}
+
+// The session.
+
+// Session returns the user's JWT as it is now, or an empty string if there is
+// none. It makes no request, so the JWT may have expired.
+func (c *Client) Session(ctx context.Context) (string, error) {
+	held, err := c.sessions.Load(ctx)
+	return held.Session.JWT(), err
+}
+
+// SetSession replaces the session with one that the app got elsewhere. If the store
+// holds an unrelated session, it first asks Dynamic whether it accepts the new one,
+// and returns ErrSessionExpired if not. If the new one is from another sign-in, even
+// of the same user, every token is dropped.
+func (c *Client) SetSession(ctx context.Context, jwt string) error {
+	jwt, err := clean.Secret("stepup: the session", jwt)
+	if err == nil {
+		err = c.sessions.Set(ctx, jwt)
+	}
+	if err == nil {
+		c.stepUp.dismissOthers()
+	}
+	return err
+}
+
+// SignIn signs in as id, or signs up if the credential is new. If the account has
+// MFA, Config.Prompt finishes it. If the environment wants more, such as a profile
+// field, the error is a [*SignInError]. If id is another user than the one who was
+// signed in, every token is dropped.
+func (c *Client) SignIn(ctx context.Context, id Identity) error {
+	return c.signIns.signIn(ctx, id, c.sessions.BeginSignIn())
+}
+
+// BeginSignIn begins a SignIn that [Client.Finish] ends.
+func (c *Client) BeginSignIn(ctx context.Context, id Identity) (*Pending, error) {
+	p, err := c.signIns.newProof(ctx, id, c.sessions.BeginSignIn())
+	if err != nil {
+		return nil, err
+	}
+	return p.begin(ctx, id.Method)
+}
+
+// RegisterDevice finishes a sign-in that failed with ErrDeviceRegistration. It takes
+// the link that Dynamic emailed, even if a mail filter has wrapped it, or the token in
+// that link. Config.DeviceKey must be the key that began the sign-in.
+func (c *Client) RegisterDevice(ctx context.Context, link string) error {
+	return c.signIns.registerDevice(ctx, link)
+}
+
+// SignOut drops the session and every token, ends any open prompt, and revokes the
+// session at Dynamic. It ends the sign-in that is current now, and never a later one.
+//
+// This client is signed out even if it returns an error, and does not use
+// Config.Identity again until the next sign-in. If the store cannot be reached, the
+// client keeps trying to clear it in the background.
+func (c *Client) SignOut(ctx context.Context) error {
+	if c.sessions.Nested(ctx) {
+		ctx = context.WithoutCancel(ctx) // a prompt's context is about to end
+	}
+	ended, err := c.sessions.SignOut(ctx)
+	c.stepUp.dismissOthers()
+	c.signIns.dismiss()
+	c.users.forget()
+	return errors.Join(err, ended.Revoke(ctx))
+}
+
+// Credentials and factors.
+
+// Credentials lists the user's email addresses, phones, wallets and accounts,
+// embedded wallets included. [Client.Factors] lists the rest.
+func (c *Client) Credentials(ctx context.Context) ([]Credential, error) {
+	return c.account.credentials(ctx)
+}
+
+// Factors lists the user's confirmed TOTP devices and passkeys.
+func (c *Client) Factors(ctx context.Context) ([]Credential, error) { return c.account.factors(ctx) }
+
+// Link proves id and adds it to the user: a wallet, an email address, a phone,
+// a social account or a passkey. It returns the new credential, or ErrConflict
+// if another account has it.
+func (c *Client) Link(ctx context.Context, id Identity) (Credential, error) {
+	return c.links.link(ctx, id)
+}
+
+// BeginLink begins a Link that [Client.Finish] ends. It steps up first, so with
+// no Config.Prompt it may return a [*ChallengeError]: answer that, and call it
+// again. It returns nil if the user has the credential already.
+func (c *Client) BeginLink(ctx context.Context, id Identity) (*Pending, error) {
+	p, err := c.links.newProof(ctx, id, false)
+	if err != nil {
+		return nil, err
+	}
+	return p.begin(ctx, id.Method)
+}
+
+// Unlink removes any credential or factor from the user: a wallet, an email
+// address, a phone, a social account, a TOTP device or a passkey.
+func (c *Client) Unlink(ctx context.Context, credentialID string) error {
+	return c.links.unlink(ctx, credentialID)
+}
+
+// RegisterTOTP begins to add an authenticator app.
+func (c *Client) RegisterTOTP(ctx context.Context) (TOTPDevice, error) {
+	return c.account.registerTOTP(ctx)
+}
+
+// ConfirmTOTP finishes adding a device, with a code from it. From then on the
+// user steps up by MFA only.
+func (c *Client) ConfirmTOTP(ctx context.Context, deviceID, code string) error {
+	return c.account.confirmTOTP(ctx, deviceID, code)
+}
+
+// RecoveryCodes returns the user's unspent recovery codes.
+func (c *Client) RecoveryCodes(ctx context.Context) ([]string, error) {
+	return c.account.recoveryCodes(ctx, http.MethodGet)
+}
+
+// RenewRecoveryCodes replaces the user's recovery codes, and returns the new ones.
+func (c *Client) RenewRecoveryCodes(ctx context.Context) ([]string, error) {
+	return c.account.recoveryCodes(ctx, http.MethodPost)
+}
+
+// AcknowledgeRecoveryCodes records that the user has saved their recovery
+// codes, so that Dynamic's own screens stop showing them.
+func (c *Client) AcknowledgeRecoveryCodes(ctx context.Context) error {
+	return c.account.acknowledgeRecoveryCodes(ctx)
+}
+
+// UpdateProfile sets profile fields by name, such as firstName. A yes-or-no field,
+// such as policiesConsent, takes "true" or "false". A name that Dynamic does not
+// have is sent as one of the environment's custom fields. If a sign-in still lacks a
+// field afterwards, the error is a [*SignInError].
+func (c *Client) UpdateProfile(ctx context.Context, fields map[string]string) error {
+	return c.account.updateProfile(ctx, fields)
+}
+
+// Wallets.
+
+// EmbeddedWallet reads one of the signed-in user's embedded wallets or, if d is set,
+// a wallet that was delegated to the app.
+func (c *Client) EmbeddedWallet(ctx context.Context, walletID string, d Delegation) (EmbeddedWallet, error) {
+	return c.wallets.read(ctx, walletID, d)
+}
+
+// ExportWallet steps up, and opens the room in which a wallet's key is exported. It
+// returns no key: the package wallet does the whole job. ctx bounds the opening;
+// close the room when done.
+func (c *Client) ExportWallet(ctx context.Context, r ExportRequest) (*Room, error) {
+	return c.wallets.export(ctx, r)
+}
+
+// OpenSigningRoom steps up if the environment asks, and opens the room in which a
+// wallet signs. It returns no signature: the package wallet does the whole job. ctx
+// bounds the opening; close the room when done.
+func (c *Client) OpenSigningRoom(ctx context.Context, r SignRequest) (*Room, error) {
+	return c.wallets.sign(ctx, r)
+}

@@ -2,6 +2,8 @@ package stepup
 
 import (
 	"cmp"
+	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
 
@@ -29,7 +31,7 @@ const (
 // Chain is a family of blockchains, by the name that credentials have for it.
 type Chain string
 
-// The chains whose wallets can be proved.
+// The commonest chains. A credential on another chain has Dynamic's name for it.
 const (
 	ChainEVM    Chain = "eip155"
 	ChainSolana Chain = "solana"
@@ -55,6 +57,10 @@ type Credential struct {
 	Provider string // a social provider, such as github
 	Username string // the name at that provider, or an external user's id
 }
+
+// kindOtherDevice is an MFA device that is not TOTP, such as the email device that
+// the API lists and no official client uses.
+const kindOtherDevice Kind = "mfaDevice"
 
 var recoveryCode = Credential{ID: "recovery", Kind: KindRecoveryCode}
 
@@ -103,3 +109,18 @@ func credentialFrom(w wire.Credential) Credential {
 	}
 	return c
 }
+
+// TOTPDevice is a new authenticator app, which counts once ConfirmTOTP accepts it.
+type TOTPDevice struct {
+	ID     string
+	Secret string // in base32
+	URI    string // otpauth://, for a QR code
+}
+
+// Format prints the device without its secret.
+func (d TOTPDevice) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "TOTPDevice{ID: %q, Secret: %s}", d.ID, text.Hide(d.Secret))
+}
+
+// LogValue logs what Format prints.
+func (d TOTPDevice) LogValue() slog.Value { return printed(d) }

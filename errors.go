@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strings"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/errs"
 )
 
@@ -28,13 +30,13 @@ var (
 	ErrRateLimited = errs.ErrRateLimited
 	// ErrSessionExpired means that the user is not signed in, or no longer is.
 	ErrSessionExpired = errs.ErrSessionExpired
-	// ErrProofExpired means that a [Pending] proof is too old, or that an emailed
-	// or texted code is too old or was already used.
+	// ErrProofExpired means that a [Pending] proof or a saved [Challenge] is too old,
+	// or that an emailed or texted code is too old or was already used.
 	ErrProofExpired = errs.ErrProofExpired
 	// ErrConflict means that the credential to link belongs to another account.
 	ErrConflict = errs.ErrConflict
-	// ErrOutcomeUnknown means that a write failed after it may have reached the
-	// server. It was not resent.
+	// ErrOutcomeUnknown means that the caller's own write failed after the server
+	// may have carried it out. It was not resent.
 	ErrOutcomeUnknown = errs.ErrOutcomeUnknown
 	// ErrDeviceRegistration means that a sign-in waits for the link that Dynamic emailed.
 	ErrDeviceRegistration = errs.ErrDeviceRegistration
@@ -48,52 +50,8 @@ var (
 	ErrAnotherMethod = errors.New("the person asked for another method")
 )
 
-var (
-	errSignedOut   = fmt.Errorf("stepup: %w", ErrSessionExpired)
-	errUserChanged = fmt.Errorf("stepup: the user signed out or changed during the call: %w", ErrSessionExpired)
-)
-
-// stepError says in which step an error arose, and names this package only once.
-type stepError struct {
-	step string
-	err  error
-}
-
-func (e stepError) Error() string {
-	return "stepup: " + e.step + ": " + strings.TrimPrefix(e.err.Error(), "stepup: ")
-}
-
-func (e stepError) Unwrap() error { return e.err }
-
-// errorCodes maps Dynamic's error codes to the errors above.
-var errorCodes = map[string]error{
-	"mfa_invalid_code":               ErrInvalidCode,
-	"wrong_email_verification_token": ErrInvalidCode,
-	"wrong_sms_verification_token":   ErrInvalidCode,
-
-	"invalid_verification":       ErrProofExpired,
-	"invalid_email_verification": ErrProofExpired,
-	"invalid_sms_verification":   ErrProofExpired,
-
-	"mfa_rate_limited":                     ErrRateLimited,
-	"too_many_requests":                    ErrRateLimited,
-	"too_many_verification_attempts":       ErrRateLimited,
-	"too_many_email_verification_attempts": ErrRateLimited,
-	"too_many_sms_verification_attempts":   ErrRateLimited,
-
-	"reassign_wallet_error":                    ErrConflict,
-	"reassign_wallet_confirm":                  ErrConflict,
-	"merge_accounts_confirmation":              ErrConflict,
-	"email_already_exists":                     ErrConflict,
-	"email_associated_with_different_provider": ErrConflict,
-	"social_account_already_exists":            ErrConflict,
-}
-
-// judgesProof reports whether an error code comes from behind a route's gate,
-// whatever its status, so that the request's token is spent.
-func judgesProof(code string) bool { return errorCodes[code] != nil && code != "too_many_requests" }
-
-// APIError is a refusal from Dynamic, or a reply that could not be understood.
+// APIError is a refusal from Dynamic, or a reply that could not be understood. A
+// request that a [Pacer] cannot send in time gets one too, with status 429.
 // Its text is cut short, and cleared of tokens and control characters.
 type APIError struct {
 	Status    int    // 200 for an error within an event stream
@@ -106,34 +64,94 @@ type APIError struct {
 	kind error
 }
 
+func newAPIError(r api.Refusal) error {
+	return &APIError{
+		Status: r.Status, Code: r.Code, Message: r.Message, RequestID: r.RequestID,
+		RetryAfter: r.RetryAfter, kind: r.Kind,
+	}
+}
+
+// Error describes the refusal. For a mistake that a person can mend, such as a
+// wrong code, it says only what to do; the fields have the rest.
 func (e *APIError) Error() string {
-	var b strings.Builder
-	fmt.Fprintf(&b, "status %d: %s (", e.Status, e.Message)
+	if api.IsForPerson(e.kind) {
+		return e.kind.Error()
+	}
+	var details []string
 	if e.Code != "" {
-		fmt.Fprintf(&b, "%s, ", e.Code)
+		details = append(details, e.Code)
 	}
 	if e.RetryAfter > 0 {
-		fmt.Fprintf(&b, "retry after %v, ", e.RetryAfter)
+		details = append(details, "retry after "+e.RetryAfter.String())
 	}
-	fmt.Fprintf(&b, "request %s)", e.RequestID)
+	if e.RequestID != "" {
+		details = append(details, "request "+e.RequestID)
+	}
+	text := fmt.Sprintf("status %d: %s (%s)", e.Status, e.Message, strings.Join(details, ", "))
 	if e.kind != nil {
-		fmt.Fprintf(&b, ": %v", e.kind)
+		text += ": " + e.kind.Error()
 	}
-	return b.String()
+	return text
 }
 
 // Unwrap returns the error of this package that the refusal stands for, if any.
 func (e *APIError) Unwrap() error { return e.kind }
 
-// ChallengeError is returned by a call that needs step-up when Config.Prompt is
-// nil. Answer its Challenge, and make the call again.
-type ChallengeError struct {
-	Challenge *Challenge
+// SignInError means that a sign-in has steps left, which its fields name. Until the
+// client has a finished session, the calls named below act for this sign-in, and the
+// last of them finishes it. Other calls fail with this error, which then also
+// matches ErrSessionExpired.
+type SignInError struct {
+	// Fields lists the profile fields to give to [Client.UpdateProfile].
+	Fields []string
+	// EnrollMFA says that the user must add a second factor: by [Client.RegisterTOTP]
+	// and [Client.ConfirmTOTP], or by [Client.Link] of a passkey.
+	EnrollMFA bool
+	// SaveRecoveryCodes says that the user must be shown [Client.RecoveryCodes],
+	// followed by a call to [Client.AcknowledgeRecoveryCodes].
+	SaveRecoveryCodes bool
+
+	cause error // what the session's own claim says
 }
 
-func (e *ChallengeError) Error() string {
-	return fmt.Sprintf("stepup: no Config.Prompt to %s: %v", cmp.Or(e.Challenge, new(Challenge)).Operation, ErrStepUpRequired)
+// Error says what is missing, and which calls supply it.
+func (e *SignInError) Error() string {
+	text := "stepup: " + cmp.Or(e.cause, errors.New("the sign-in is unfinished")).Error()
+	if len(e.Fields) > 0 {
+		text += "; give UpdateProfile the fields " + strings.Join(e.Fields, ", ")
+	}
+	if e.EnrollMFA {
+		text += "; the user has yet to enrol a factor for MFA, with RegisterTOTP or by linking a passkey"
+	}
+	if e.SaveRecoveryCodes {
+		text += "; show the user their recovery codes, and call AcknowledgeRecoveryCodes"
+	}
+	return text
 }
 
-// Unwrap returns ErrStepUpRequired.
-func (e *ChallengeError) Unwrap() error { return ErrStepUpRequired }
+// Unwrap returns ErrNoMethod if the user has no second factor to prove.
+func (e *SignInError) Unwrap() error {
+	if e.EnrollMFA {
+		return ErrNoMethod
+	}
+	return nil
+}
+
+// promptError is an error that came from a prompt, and not from the check before it.
+type promptError struct{ error }
+
+func (e promptError) Unwrap() error { return e.error }
+
+var (
+	errNoProof = fmt.Errorf("stepup: the prompt returned nil without a proof: %w", ErrStepUpRequired)
+	errNested  = fmt.Errorf("stepup: a call made from a prompt or a sign-in cannot open another prompt: %w", ErrStepUpRequired)
+)
+
+// isOwnDeadline reports whether a shared step failed only because its owner could
+// not wait, so that the other callers should try for themselves.
+func isOwnDeadline(err error, deadline time.Time) bool {
+	return !deadline.IsZero() && errors.Is(err, ErrRateLimited)
+}
+
+// printed keeps slog's JSON handler, which ignores Format, from reading v's fields.
+func printed(v fmt.Formatter) slog.Value { return slog.StringValue(fmt.Sprint(v)) }

@@ -1,136 +1,199 @@
 package stepup
 
 import (
+	"cmp"
 	"context"
-	"fmt"
+	"errors"
 	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/clean"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
-// Credentials lists the user's email addresses, phones, wallets and accounts,
-// embedded wallets included. [Client.Factors] lists the rest.
-func (c *Client) Credentials(ctx context.Context) ([]Credential, error) {
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	user, err := c.user(ctx, held.Login, func([]linked) bool { return false })
-	var creds []Credential
-	for _, l := range user {
-		if !l.isFactor() {
-			creds = append(creds, l.Credential)
-		}
-	}
-	return creds, err
+// links adds credentials to the user, and removes them.
+type links struct {
+	env      *proofEnv
+	sessions *session.Manager
+	caller   *caller // through the transport, since these calls are gated
+	stepUp   *stepUp
+	signIns  *signIns
 }
 
-// Link proves id and adds it to the user: a wallet, an email address, a phone,
-// a social account or a passkey. It returns the new credential, or ErrConflict
-// if another account has it.
-func (c *Client) Link(ctx context.Context, id Identity) (Credential, error) {
-	p, err := c.linkProof(ctx, id)
+func (l *links) link(ctx context.Context, id Identity) (Credential, error) {
+	p, err := l.newProof(ctx, id, true)
 	if err != nil {
 		return Credential{}, err
 	}
 	if err := p.run(ctx, id.Method); err != nil {
 		return Credential{}, err
 	}
-	// The link is made, so a failure to look up its id does not fail the call.
-	cred := p.Credential
-	if cred.ID == "" && !cred.isFactor() {
-		user, _ := c.user(ctx, p.login, func(user []linked) bool { return slices.ContainsFunc(user, cred.sameAs) })
-		for _, l := range user {
-			if cred.sameAs(l) {
-				return l.Credential, nil
-			}
+	return p.Credential, nil
+}
+
+// newProof steps up first, so that the person is not asked for a second code in the
+// middle of proving the new credential.
+func (l *links) newProof(ctx context.Context, id Identity, blocking bool) (*Proof, error) {
+	cred := id.Credential
+	op := Operation{Action: "link", Target: cred.String()}
+	p := l.env.newProof(PurposeLink, cred, op, nil)
+	p.Blocking = blocking
+	if err := cmp.Or(checkShown("the credential", op.Target), p.fits(id.Method)); err != nil {
+		return nil, err
+	}
+	if !cred.isReauth() && cred.Kind != KindPasskey {
+		return nil, errs.Invalid("stepup: cannot %s: only a wallet, email, phone, social account or passkey can be linked", op)
+	}
+	if err := p.validate(id.Method); err != nil {
+		return nil, err
+	}
+	if step, err := l.signIns.waiting(ctx); step != nil || err != nil {
+		p.flow = step
+		return p, err
+	}
+	held, err := l.sessions.Require(ctx)
+	if err != nil {
+		return nil, err
+	}
+	flow := l.newFlow(held, cred, op, binding.Unique())
+	if cred.Kind == KindSocial && blocking {
+		// The user may have other accounts at the provider, which only this tells apart.
+		if flow.before, err = l.caller.credentials(ctx, held, nil); err != nil {
+			return nil, err
 		}
 	}
-	return cred, nil
+	p.flow = flow
+	return p, flow.approve(ctx)
 }
 
-// BeginLink begins a Link that [Client.Finish] ends. It steps up first, so with
-// no Config.Prompt it may return a [*ChallengeError]: answer that, and call it
-// again. It returns nil if the credential was linked at once, with no code.
-func (c *Client) BeginLink(ctx context.Context, id Identity) (*Pending, error) {
-	p, err := c.linkProof(ctx, id)
-	if err != nil {
-		return nil, err
-	}
-	return p.begin(ctx, id.Method)
+func (l *links) newFlow(held session.Snapshot, c Credential, op Operation, name string) *linkFlow {
+	about := subject{op: op, binding: binding.Link(string(c.Kind), c.Email, c.CallingCode, c.Phone, string(c.Chain), c.Address, c.Provider)}
+	return &linkFlow{links: l, held: held, about: about, name: name}
 }
 
-// linkProof steps up first, so that the person is not asked for a second code
-// in the middle of proving the new credential.
-func (c *Client) linkProof(ctx context.Context, id Identity) (*Proof, error) {
-	op := Operation{Action: "link", Target: id.Credential.String()}
-	p := c.newProof(PurposeLink, id.Credential, op)
-	if err := p.fits(id.Method); err != nil {
-		return nil, err
-	}
-	if !id.Credential.isReauth() && id.Credential.Kind != KindPasskey {
-		return nil, fmt.Errorf("stepup: cannot %s: only a wallet, email, phone, social account or passkey can be linked", op)
-	}
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	p.login = held.Login
-	return p, c.elevate(ctx, &held, need{login: held.Login, op: op, ahead: []Scope{ScopeCredentialLink}})
+// linkFlow is the proof of a new credential. Its last request is gated.
+type linkFlow struct {
+	*links
+	held  session.Snapshot
+	about subject
+	// name is the binding of this one ceremony. If it is given up, its single-use
+	// token is of no use to any other.
+	name      string
+	before    userCredentials
+	submitted bool
 }
 
-// sameAs reports whether l is what linking c made.
-func (c Credential) sameAs(l linked) bool {
+func (f *linkFlow) approve(ctx context.Context) error {
+	g, held, err := f.stepUp.obtain(ctx, need{held: f.held, scopes: []Scope{ScopeCredentialLink}, subject: f.about})
+	g.places.Release()
+	if f.held = held; err != nil || !g.SingleUse {
+		return err
+	}
+	g.For = f.name
+	return f.sessions.Tokens.Add(ctx, held, g.Token)
+}
+
+func (f *linkFlow) describe(v *pendingV1) { v.User, v.For = f.held.User(), f.name }
+
+func (f *linkFlow) call(ctx context.Context, call api.Call) error {
+	return f.caller.do(ctx, f.held, call, f.about)
+}
+
+func (f *linkFlow) submit(ctx context.Context, call api.Call, _ []Scope) error {
+	err := f.caller.do(ctx, f.held, call, subject{op: f.about.op, binding: f.name})
+	f.submitted = err == nil
+	return err
+}
+
+// complete replaces p's credential with the one that the user now has.
+func (f *linkFlow) complete(ctx context.Context, p *Proof) error {
+	if f.submitted && (!p.Blocking || p.Credential.ID != "" || p.Credential.isFactor()) {
+		return nil
+	}
+	user, err := f.caller.credentials(ctx, f.held, func(user userCredentials) bool {
+		made, found := f.find(user, p.Credential)
+		return found && f.before.index(made.ID) < 0
+	})
+	switch made, found := f.find(user, p.Credential); {
+	case found:
+		p.Credential = made
+	case f.submitted: // the link is made, so a failure to look up its id does not fail the call
+	case err != nil:
+		return err
+	default:
+		return errors.New("stepup: the environment does not verify this field, so Dynamic saved it to the profile and made no credential")
+	}
+	return nil
+}
+
+// find returns the credential that linking c made: a new one if there is one, and
+// otherwise the last that matches.
+func (f *linkFlow) find(user userCredentials, c Credential) (made Credential, found bool) {
 	same := func(ours, theirs string) bool { return ours == "" || strings.EqualFold(ours, theirs) }
-	return c.Kind == l.Kind && same(c.Email, l.Email) && same(c.CallingCode+c.Phone, l.CallingCode+l.Phone) &&
-		same(c.Address, l.Address) && same(c.Provider, l.Provider)
+	for _, other := range user {
+		matches := c.Kind == other.Kind && same(c.Email, other.Email) && same(c.Address, other.Address) &&
+			same(c.CallingCode+c.Phone, other.CallingCode+other.Phone) && same(c.Provider, other.Provider)
+		if matches && (!found || f.before.index(other.ID) < 0 || f.before.index(made.ID) >= 0) {
+			made, found = other.Credential, true
+		}
+	}
+	return made, found
 }
 
-// Unlink removes any credential or factor from the user: a wallet, an email
-// address, a phone, a social account, a TOTP device or a passkey.
-func (c *Client) Unlink(ctx context.Context, credentialID string) error {
-	id, err := cleanID("stepup: the credential id", credentialID)
+func (l *links) unlink(ctx context.Context, credentialID string) error {
+	id, err := clean.ID("stepup: the credential id", credentialID)
 	if err != nil {
 		return err
 	}
-	held, err := c.signedIn(ctx)
+	held, err := l.sessions.Require(ctx)
 	if err != nil {
 		return err
 	}
-	cred, err := c.lookUp(ctx, held.Login, id)
+	user, err := l.caller.credentials(ctx, held, func(user userCredentials) bool { return user.index(id) >= 0 })
 	if err != nil {
 		return err
 	}
-	k := call{method: http.MethodPost, path: "verify/unlink", in: wire.Unlink{CredentialID: id}}
-	switch cred.Kind {
-	case KindWallet:
-		k.in = wire.Unlink{WalletID: id}
-	case KindPasskey:
-		k = call{method: http.MethodDelete, path: "users/passkeys", in: wire.DeletePasskey{PasskeyID: id}}
-	case KindTOTP, kindOtherDevice:
-		k = call{method: http.MethodDelete, path: "users/mfa/" + id, header: http.Header{headerMFA: {""}}}
+	cred, err := l.lookUp(ctx, held, user, id)
+	if err != nil {
+		return err
 	}
-	k.login, k.op = held.Login, Operation{Action: "unlink", Target: cred.String()}
-	return c.do(ctx, k)
+	about := subject{op: Operation{Action: "unlink", Target: cred.String()}}
+	return l.caller.do(ctx, held, unlinkCall(cred, user), about)
 }
 
 // lookUp finds out what id is, since each kind is removed in its own way.
-func (c *Client) lookUp(ctx context.Context, login, id string) (Credential, error) {
-	user, err := c.user(ctx, login, func(user []linked) bool { return indexOf(user, id) >= 0 })
-	if err != nil {
-		return Credential{}, err
-	}
-	if i := indexOf(user, id); i >= 0 {
+func (l *links) lookUp(ctx context.Context, held session.Snapshot, user userCredentials, id string) (Credential, error) {
+	if i := user.index(id); i >= 0 {
 		return user[i].Credential, nil
 	}
-	factors, err := c.factors(ctx, call{login: login}, false)
+	found, err := l.caller.factors(ctx, held, false)
 	if err != nil {
 		return Credential{}, err
 	}
-	if i := slices.IndexFunc(factors, func(f Credential) bool { return f.ID == id }); i >= 0 {
-		return factors[i], nil
+	if i := slices.IndexFunc(found.factors, func(f Credential) bool { return f.ID == id }); i >= 0 {
+		return found.factors[i], nil
 	}
-	return Credential{}, fmt.Errorf("stepup: the user has no credential %s: Credentials and Factors list the ids", id)
+	return Credential{}, errs.Invalid("stepup: the user has no credential %s: Credentials and Factors list the ids", id)
+}
+
+func unlinkCall(cred Credential, user userCredentials) api.Call {
+	body := wire.Unlink{CredentialID: cred.ID}
+	switch cred.Kind {
+	case KindPasskey:
+		return api.Call{Method: http.MethodDelete, Path: "users/passkeys", In: wire.DeletePasskey{PasskeyID: cred.ID}}
+	case KindTOTP, kindOtherDevice:
+		return api.Call{Method: http.MethodDelete, Path: "users/mfa/" + cred.ID, Header: http.Header{"X-Mfa-Auth-Token": {""}}}
+	case KindWallet:
+		body = wire.Unlink{WalletID: cred.ID}
+	}
+	// Dynamic's React SDK names the wallet that is to be primary afterwards.
+	if i := slices.IndexFunc(user, func(c userCredential) bool { return c.Kind == KindWallet && c.ID != cred.ID }); i >= 0 {
+		body.PrimaryWalletID = strings.TrimSuffix(user[i].ID, "-zerodev")
+	}
+	return api.Call{Method: http.MethodPost, Path: "verify/unlink", In: body}
 }

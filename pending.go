@@ -1,25 +1,26 @@
 package stepup
 
 import (
-	"context"
-	"encoding/base64"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
-	"slices"
-	"strings"
 	"time"
 
-	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/saved"
 )
 
+// savedLife is how long a Pending or a saved Challenge is good. It is as long as
+// Dynamic keeps counting attempts at one code.
+const savedLife = 10 * time.Minute
+
+// Purpose is what a proof is for. Most methods use another route for each.
+type Purpose string
+
+// The purposes of a proof.
 const (
-	pendingPrefix = "v1."
-	// pendingLife is as long as Dynamic keeps counting attempts at one code.
-	pendingLife = 10 * time.Minute
-	maxPending  = 64 << 10
+	PurposeStepUp Purpose = "step-up"
+	PurposeSignIn Purpose = "sign-in" // and the MFA that finishes one
+	PurposeLink   Purpose = "link"
 )
 
 // Pending is a proof that has begun, and that [Client.Finish] can end in
@@ -29,6 +30,8 @@ const (
 // It marshals as a short text. That text is neither signed nor encrypted, and
 // can hold a PKCE verifier or a half-made session: keep it on the server.
 type Pending struct{ v *pendingV1 }
+
+var pendingFormat = saved.Format{Name: "pending proof", Prefix: "v1."}
 
 // pendingV1 is the stored form, version 1.
 type pendingV1 struct {
@@ -61,89 +64,6 @@ type credentialV1 struct {
 	Username    string `json:"username,omitempty"`
 }
 
-// begin is the first half of a split proof. It returns nil if there is no second.
-func (p *Proof) begin(ctx context.Context, m Method) (*Pending, error) {
-	if err := p.start(ctx, m); err != nil || p.Done {
-		return nil, err
-	}
-	v := &pendingV1{
-		Environment: p.EnvironmentID, Purpose: p.Purpose, Scopes: p.Scopes, Expires: p.Now().Add(pendingLife).Unix(),
-		Action: p.asked.Operation.Action, Target: p.asked.Operation.Target, Credential: credentialV1(p.Credential),
-		Data: p.Data, State: p.State, Unfinished: p.unfinished.jwt(), For: p.binding,
-	}
-	if p.Purpose != PurposeSignIn {
-		held, err := p.client.load(ctx, p.login)
-		if err != nil {
-			return nil, err
-		}
-		v.User = held.session.user
-	}
-	return &Pending{v}, nil
-}
-
-// Finish ends a pending proof with the person's answer, by a method of the kind
-// that began it. After a step-up, make the call that asked again on this
-// client, or on one that shares its store.
-//
-// After ErrInvalidCode the same Pending takes another answer. A sign-in that
-// needs MFA, or a link whose step-up has lapsed, can return a [*ChallengeError].
-func (c *Client) Finish(ctx context.Context, pending *Pending, m Method, answer string) error {
-	p, err := c.resume(ctx, pending)
-	if err != nil {
-		return err
-	}
-	if err := p.fits(m); err != nil {
-		return err
-	}
-	return p.answer(ctx, m, answer)
-}
-
-// Resend sends a pending proof's code again, and returns the Pending to use from then on.
-func (c *Client) Resend(ctx context.Context, pending *Pending, m Method) (*Pending, error) {
-	p, err := c.resume(ctx, pending)
-	if err != nil {
-		return nil, err
-	}
-	return p.begin(ctx, m)
-}
-
-// resume rebuilds a proof, if it is this user's and still good.
-func (c *Client) resume(ctx context.Context, pending *Pending) (*Proof, error) {
-	v := pending.value()
-	if v.Environment != c.cfg.EnvironmentID {
-		return nil, errors.New("stepup: the pending proof is empty, or from another environment")
-	}
-	expired := func() bool { return c.serverNow().Unix() >= v.Expires }
-	if expired() && c.clock.readAt.Load() == 0 {
-		// This client has yet to see the server's clock, and its own may be wrong.
-		_, _ = c.fetch(ctx, call{method: http.MethodGet, path: "nonce", pinned: true})
-	}
-	if expired() {
-		return nil, fmt.Errorf("stepup: %w", ErrProofExpired)
-	}
-	p := c.newProof(v.Purpose, Credential(v.Credential), Operation{v.Action, v.Target})
-	p.Scopes, p.Data, p.State, p.binding = slices.Clone(v.Scopes), v.Data, v.State, v.For
-	if v.Purpose == PurposeSignIn {
-		if v.Unfinished == "" {
-			return p, nil
-		}
-		var err error
-		if p.unfinished, err = c.parseSession(v.Unfinished); err != nil {
-			return nil, fmt.Errorf("stepup: the pending proof's session: %w", err)
-		}
-		return p, nil
-	}
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if held.session.user != v.User {
-		return nil, errors.New("stepup: the pending proof is another user's")
-	}
-	p.login = held.Login
-	return p, nil
-}
-
 func (p *Pending) value() *pendingV1 {
 	if p == nil || p.v == nil {
 		return new(pendingV1)
@@ -164,8 +84,7 @@ func (p Pending) MarshalText() ([]byte, error) {
 	if p.v == nil {
 		return nil, nil
 	}
-	encoded, err := json.Marshal(p.v)
-	return base64.RawURLEncoding.AppendEncode([]byte(pendingPrefix), encoded), err
+	return pendingFormat.Encode(p.v)
 }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
@@ -174,17 +93,12 @@ func (p *Pending) UnmarshalText(data []byte) error {
 		*p = Pending{}
 		return nil
 	}
-	if len(data) > maxPending {
-		return errors.New("stepup: the pending proof is over the limit of 64 KiB")
-	}
-	encoded, ok := strings.CutPrefix(text.Decode(data), pendingPrefix)
-	if !ok {
-		return errors.New("stepup: the text is not a pending proof, or is from a newer release")
-	}
 	var v pendingV1
-	decoded, err := base64.RawURLEncoding.DecodeString(encoded)
-	if err != nil || json.Unmarshal(decoded, &v) != nil || !v.valid() {
-		return errors.New("stepup: the pending proof is damaged")
+	if err := pendingFormat.Decode(data, &v); err != nil {
+		return err
+	}
+	if !v.valid() {
+		return errs.Invalid("stepup: the pending proof is damaged")
 	}
 	p.v = &v
 	return nil

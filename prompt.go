@@ -2,13 +2,16 @@ package stepup
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strings"
-	"sync"
-	"sync/atomic"
+	"time"
 
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/pace"
+	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -29,22 +32,19 @@ func Auto(methods ...Method) Prompt {
 				if m == nil || !m.Accepts(cred) {
 					continue
 				}
-				if err := ch.Verify(ctx, cred, m); !errors.Is(err, ErrAnotherMethod) {
+				switch err := ch.Verify(ctx, cred, m); {
+				case !errors.Is(err, ErrAnotherMethod):
 					return err
+				case errors.Is(err, ErrNoMethod): // the method itself says that it cannot be used
+					reason = err.Error() + "; the user has"
+				default:
+					reason = "the person asked for another method, and has only"
 				}
-				reason = "the person asked for another method, and has only"
 			}
 		}
-		return fmt.Errorf("%s %s; the methods are %s: %w", reason,
-			listOf(ch.Credentials, func(c Credential) string { return text.Scrub(string(c.Kind)) }), listOf(methods, nameOf), ErrNoMethod)
+		kinds := listOf(ch.Credentials, func(c Credential) string { return text.Scrub(string(c.Kind)) })
+		return fmt.Errorf("%s %s; the methods are %s: %w", reason, kinds, listOf(methods, nameOf), ErrNoMethod)
 	}
-}
-
-func nameOf(m Method) string {
-	if named, ok := m.(fmt.Stringer); ok {
-		return named.String()
-	}
-	return fmt.Sprintf("%T", m)
 }
 
 func listOf[T any](items []T, name func(T) string) string {
@@ -55,107 +55,51 @@ func listOf[T any](items []T, name func(T) string) string {
 	return "[" + strings.Join(names, ", ") + "]"
 }
 
-var errNoProof = fmt.Errorf("stepup: the prompt returned nil without a proof: %w", ErrStepUpRequired)
-
-// openPrompt collects the result of a prompt while it runs.
-type openPrompt struct {
-	// name is what a split proof that it begins is bound to. No call has it.
-	name Operation
-
-	mu     sync.Mutex
-	closed bool
-	proved bool
-	token  tokenstate.Token
+// prompter runs Config.Prompt.
+type prompter struct {
+	prompt   Prompt
+	sessions *session.Manager
+	log      *slog.Logger
 }
 
-// accept records a proof, unless the prompt has returned.
-func (o *openPrompt) accept(token tokenstate.Token) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if !o.closed {
-		o.proved, o.token = true, token
-	}
-}
+func (p *prompter) exists() bool { return p.prompt != nil }
 
-func (o *openPrompt) isOpen() bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return !o.closed
-}
-
-// close settles the result, which can be read without the lock from then on.
-func (o *openPrompt) close() {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	o.closed = true
-}
-
-// prompt runs Config.Prompt. The caller holds the turn.
-func (c *Client) prompt(turn context.Context, ch *Challenge) (*openPrompt, error) {
+// run gives ch to the prompt, and returns the token that its Verify got, if any.
+// The caller holds the prompt's turn, and turn is that turn's context.
+func (p *prompter) run(turn context.Context, ch *Challenge, user string, places *pace.Reservation) (token tokenstate.Token, proved bool, err error) {
 	if turn.Err() != nil {
-		return nil, context.Cause(turn)
+		return token, false, context.Cause(turn)
 	}
-	open := &openPrompt{name: Operation{Action: "prompt", Target: rand.Text()}}
-	ch.open = open
-	op, signingIn := ch.Operation, ch.unfinished != nil
-	c.cfg.Logger.InfoContext(turn, "prompting", "scopes", ch.Scopes, "action", op.Action)
+	open := &openPrompt{places: places}
+	open.enter = func(ctx context.Context) (context.Context, func()) {
+		return p.sessions.Nest(context.WithValue(ctx, promptKey{p}, open))
+	}
+	ch.prompt = open
+	op, start := ch.Operation, time.Now()
+	log := p.log.With("user", user, "scope", strings.Join(scopeNames(ch.Scopes), " "))
+	log.InfoContext(turn, "prompting")
 
-	ctx, cancel := context.WithCancel(context.WithValue(turn, promptKey{c}, open))
+	ctx, leave := open.enter(turn)
+	defer leave()
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	err := guard(func() error { return c.cfg.Prompt(ctx, ch) })
-	open.close()
+	err = guard.Run("it", func() error { return p.prompt(ctx, ch) })
+	token, proved = open.close()
+	log.InfoContext(turn, "prompt returned", "ok", err == nil, "duration", time.Since(start))
 	if errors.Is(err, context.Canceled) && turn.Err() != nil {
 		err = context.Cause(turn) // the store may have lost the turn
 	}
-	switch {
-	case err != nil:
-		return nil, stepError{"the prompt to " + op.String(), err}
-	case signingIn && !open.proved:
-		return nil, errNoProof
+	if err != nil {
+		return tokenstate.Token{}, false, errs.Step("the prompt to "+op.String(), err)
 	}
-	return open, nil
+	return token, proved, nil
 }
 
-// guard turns a panic or a Goexit in f into an error, so that the callers who
-// wait for f are not left waiting.
-func guard(f func() error) error {
-	done := make(chan error)
-	go func() {
-		err := errors.New("it ended its goroutine")
-		defer func() {
-			if v := recover(); v != nil {
-				err = errors.New("it panicked: " + text.Scrub(fmt.Sprint(v)))
-			}
-			done <- err
-		}()
-		err = f()
-	}()
-	return <-done
-}
+// promptKey marks a context for one client.
+type promptKey struct{ p *prompter }
 
-// The context of a prompt, or of a sign-in, is marked for its own client.
-type (
-	promptKey struct{ c *Client }
-	signInKey struct{ c *Client }
-)
-
-// openPrompt returns the running prompt that ctx belongs to, if any.
-func (c *Client) openPrompt(ctx context.Context) *openPrompt {
-	if open, ok := ctx.Value(promptKey{c}).(*openPrompt); ok && open.isOpen() {
-		return open
-	}
-	return nil
-}
-
-// nest marks ctx, until end is called, as that of a sign-in or a proof. Nothing
-// within one may wait for another.
-func (c *Client) nest(ctx context.Context) (_ context.Context, end func()) {
-	ended := new(atomic.Bool)
-	return context.WithValue(ctx, signInKey{c}, ended), func() { ended.Store(true) }
-}
-
-// nested reports whether ctx belongs to a running prompt or sign-in.
-func (c *Client) nested(ctx context.Context) bool {
-	ended, signingIn := ctx.Value(signInKey{c}).(*atomic.Bool)
-	return signingIn && !ended.Load() || c.openPrompt(ctx) != nil
+// isWithin reports whether ctx belongs to a prompt that is running.
+func (p *prompter) isWithin(ctx context.Context) bool {
+	open, ok := ctx.Value(promptKey{p}).(*openPrompt)
+	return ok && open.isOpen()
 }

@@ -10,19 +10,62 @@ import (
 	"strings"
 	"time"
 
-	retry "github.com/stepup-go/stepup/internal/retry/old"
-	"github.com/stepup-go/stepup/tokenstate"
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/retry"
+	"github.com/stepup-go/stepup/internal/session"
+	"github.com/stepup-go/stepup/internal/text"
 )
 
-// Purpose is what a proof is for. Most methods use another route for each.
-type Purpose string
+// Method is one way to prove a credential. The packages mfa, passkey and reauth
+// have those that Dynamic offers.
+//
+// A blocking proof calls Begin, Ask and Finish in turn. A split one calls Begin
+// in one request and Finish in another, with an answer that the app collected,
+// so a Method keeps nothing between steps but what is in the [Proof]. A panic in
+// a Method becomes an error.
+//
+// A Method may have two more methods. Errors name it by String() string. And
+// Validate(*Proof) error, which must make no request, can refuse a credential or
+// a configuration before anyone is asked for anything.
+type Method interface {
+	// Accepts reports whether the method can prove the credential.
+	Accepts(Credential) bool
+	// Begin sends a code or fetches what is to be signed. For a resend it is
+	// called again, with the State that it left.
+	Begin(context.Context, *Proof) error
+	// Ask gets the answer from the person, their device or a key.
+	Ask(context.Context, *Proof) (answer string, err error)
+	// Finish gives the answer to [Proof.Submit]. For a code that is malformed
+	// it returns ErrInvalidCode instead, and Ask is called again at no cost.
+	Finish(ctx context.Context, p *Proof, answer string) error
+}
 
-// The purposes of a proof.
-const (
-	PurposeStepUp Purpose = "step-up"
-	PurposeSignIn Purpose = "sign-in" // and the MFA that finishes one
-	PurposeLink   Purpose = "link"
-)
+// Identity is a credential with the means to prove it: what SignIn signs in
+// with, and what Link adds. The packages reauth and passkey make them.
+type Identity struct {
+	Credential Credential
+	Method     Method
+}
+
+// CodeFunc asks a person for a code. It may return ErrResend or ErrAnotherMethod.
+type CodeFunc func(context.Context, CodeRequest) (string, error)
+
+// CodeRequest says which code is wanted, and why.
+type CodeRequest struct {
+	Credential Credential
+	Scopes     []Scope
+	Operation  Operation
+	Attempt    int // counts from 1
+	// LastError is why the last answer was refused, or nil. ErrInvalidCode with an
+	// *APIError means a wrong code, and without one a malformed code.
+	LastError error
+	// TriesLeft is how many more codes may be sent to Dynamic, this one included.
+	TriesLeft int
+	// Resent is true if a new code has just been sent, as the person asked.
+	Resent bool
+}
 
 // Proof is one proof under way, as a [Method] sees it. Only those who write a
 // Method need it. It is not safe for concurrent use.
@@ -44,30 +87,51 @@ type Proof struct {
 	// Done is set by Submit, or by a Begin that finds nothing left to prove.
 	Done bool
 
-	client  *Client
-	login   string
-	open    *openPrompt
-	binding string // what a single-use token is approved for
+	env     *proofEnv
+	flow    proofFlow
 	asked   CodeRequest
-	secrets []string
-
-	// For a sign-in.
-	unfinished *session
-	arrival    arrival
-	admission  result
+	secrets []string // what an error must not repeat
 }
 
-func (c *Client) newProof(purpose Purpose, cred Credential, op Operation) *Proof {
+// proofFlow is the part of a proof that depends on its purpose: whose session its
+// requests carry, and what becomes of the reply. There is one each for a step-up
+// (approval.go), a sign-in (signin.go) and a link (link.go).
+type proofFlow interface {
+	call(context.Context, api.Call) error
+	// submit makes the request that completes the proof.
+	submit(ctx context.Context, call api.Call, scopes []Scope) error
+	// complete runs once the Method has returned. For a sign-in it may prompt.
+	complete(context.Context, *Proof) error
+	// describe fills in what a Pending needs to rebuild the flow.
+	describe(*pendingV1)
+}
+
+// proofEnv is what every proof of one client shares.
+type proofEnv struct {
+	environmentID, origin string
+	captcha               func(context.Context) (string, error)
+	clock                 *api.Clock
+	tokens                session.Tokens
+	log                   *slog.Logger
+}
+
+func (e *proofEnv) newProof(purpose Purpose, cred Credential, op Operation, flow proofFlow) *Proof {
 	return &Proof{
-		Purpose: purpose, Credential: cred, EnvironmentID: c.cfg.EnvironmentID, Origin: c.cfg.Origin,
-		client: c, asked: CodeRequest{Operation: op}, arrival: c.arrival(),
+		Purpose: purpose, Credential: cred, EnvironmentID: e.environmentID, Origin: e.origin,
+		env: e, flow: flow, asked: CodeRequest{Operation: op},
 	}
+}
+
+func (e *proofEnv) resumeProof(v *pendingV1, flow proofFlow) *Proof {
+	p := e.newProof(v.Purpose, Credential(v.Credential), Operation{v.Action, v.Target}, flow)
+	p.Scopes, p.Data, p.State = slices.Clone(v.Scopes), v.Data, v.State
+	return p
 }
 
 // AskCode calls ask with what there is to tell the person about this attempt.
 func (p *Proof) AskCode(ctx context.Context, ask CodeFunc) (string, error) {
 	if ask == nil {
-		return "", errors.New("stepup: the method has no CodeFunc, so it serves only split proofs")
+		return "", errs.Invalid("stepup: the method has no CodeFunc, so it serves only split proofs")
 	}
 	request := p.asked
 	request.Credential, request.Scopes = p.Credential, slices.Clone(p.Scopes)
@@ -77,78 +141,30 @@ func (p *Proof) AskCode(ctx context.Context, ask CodeFunc) (string, error) {
 // Call makes a request for the proof. The path is relative to the environment,
 // as in "emailVerifications/create"; in and out are JSON bodies, or nil.
 func (p *Proof) Call(ctx context.Context, method, path string, in, out any) error {
-	k := p.call(method, path, in)
-	k.out = out
-	return p.client.do(ctx, k)
-}
-
-func (p *Proof) call(method, path string, in any) call {
-	return call{
-		method: method, path: strings.TrimPrefix(path, "/"), in: in, op: p.asked.Operation, secrets: append(slices.Clip(p.secrets), p.State),
-		login: p.login, pinned: p.Purpose == PurposeSignIn, as: p.unfinished,
-	}
+	return p.flow.call(ctx, p.newCall(method, path, in, out))
 }
 
 // Submit posts the request that completes the proof, and keeps the session and
 // the elevated token in its reply. The body must have Scopes as requestedScopes.
-func (p *Proof) Submit(ctx context.Context, path string, body any) (err error) {
-	k := p.call(http.MethodPost, path, body)
-	switch p.Purpose {
-	case PurposeSignIn:
-		p.admission, err = p.client.fetch(ctx, k)
-	case PurposeLink:
-		err = p.client.do(ctx, k)
-	default:
-		err = p.submitStepUp(ctx, k)
-	}
+func (p *Proof) Submit(ctx context.Context, path string, body any) error {
+	err := p.flow.submit(ctx, p.newCall(http.MethodPost, path, body, nil), p.Scopes)
 	p.Done = err == nil
 	return err
 }
 
-func (p *Proof) submitStepUp(ctx context.Context, k call) error {
-	c := p.client
-	ctx, end := c.nest(ctx) // a prompt that has the turn may be waiting for this
-	defer end()
-	res, err := c.fetch(ctx, k)
-	if err != nil {
-		return err
+func (p *Proof) newCall(method, path string, in, out any) api.Call {
+	return api.Call{
+		Method: method, Path: strings.TrimPrefix(path, "/"), In: in, Out: out,
+		Secrets: append(slices.Clip(p.secrets), p.State),
 	}
-	token, err := c.readToken(res)
-	if err != nil {
-		return err
-	}
-	keep := &token
-	if token.SingleUse {
-		if token.For = p.binding; p.open != nil {
-			keep = nil // it goes from the prompt to the call that asked, or nowhere
-		}
-	}
-	if err := c.adopt(ctx, res, keep); err != nil {
-		return err
-	}
-	if keep == nil { // a reply may have nothing for adopt to check
-		if err := c.stillSignedIn(ctx, p.login); err != nil {
-			return err
-		}
-	}
-	for _, scope := range p.Scopes {
-		if !slices.Contains(token.Scopes, string(scope)) {
-			return fmt.Errorf("stepup: the server accepted the proof but did not grant %s: %w", scope, ErrStepUpRequired)
-		}
-		c.learned.note(scope, func(f *scopeFacts) { f.granted, f.singleUse = true, token.SingleUse })
-	}
-	if p.open != nil {
-		p.open.accept(token)
-	}
-	return nil
 }
 
 // Captcha returns a token from Config.Captcha, or an empty one if that is nil.
 func (p *Proof) Captcha(ctx context.Context) (string, error) {
-	if p.client.cfg.Captcha == nil {
+	if p.env.captcha == nil {
 		return "", nil
 	}
-	token, err := p.client.cfg.Captcha(ctx)
+	token, err := p.env.captcha(ctx)
 	if err != nil {
 		return "", fmt.Errorf("stepup: the captcha: %w", err)
 	}
@@ -157,39 +173,25 @@ func (p *Proof) Captcha(ctx context.Context) (string, error) {
 }
 
 // Now returns the time on the server's clock, as its last reply gave it.
-func (p *Proof) Now() time.Time { return p.client.serverNow() }
+func (p *Proof) Now() time.Time { return p.env.clock.Now() }
 
 // ClaimPeriod waits for a TOTP period of this length that no client of the same
 // store has claimed, claims it, and returns a time within it.
 func (p *Proof) ClaimPeriod(ctx context.Context, period time.Duration) (time.Time, error) {
 	if period < time.Second {
-		return time.Time{}, errors.New("stepup: a TOTP period is at least a second")
+		return time.Time{}, errs.Invalid("stepup: a TOTP period is at least a second")
 	}
 	for {
 		now := p.Now()
-		wait, err := p.client.claimPeriod(ctx, now, period)
+		wait, err := p.env.tokens.ClaimPeriod(ctx, now, period)
 		if err != nil || wait == 0 {
 			return now, err
 		}
-		p.client.cfg.Logger.InfoContext(ctx, "waiting for the next TOTP period", "wait", wait)
+		p.env.log.InfoContext(ctx, "waiting for the next TOTP period", "wait", wait)
 		if err := retry.Sleep(ctx, wait); err != nil {
 			return time.Time{}, err
 		}
 	}
-}
-
-// claimPeriod claims the period around now, or returns the wait for a free one.
-func (c *Client) claimPeriod(ctx context.Context, now time.Time, period time.Duration) (wait time.Duration, err error) {
-	seconds := int64(period / time.Second)
-	end := time.Unix((now.Unix()/seconds+1)*seconds, 0)
-	err = c.update(ctx, func(state *tokenstate.State) error {
-		// A claim far ahead was made on a wrong clock, and its code is not today's.
-		if wait = state.TOTPUsedUntil.Sub(now); wait <= 0 || wait > 2*period+time.Minute {
-			wait, state.TOTPUsedUntil = 0, end
-		}
-		return nil
-	})
-	return wait, err
 }
 
 // Format prints the proof without its Data and State.
@@ -199,3 +201,132 @@ func (p Proof) Format(f fmt.State, _ rune) {
 
 // LogValue logs what Format prints.
 func (p Proof) LogValue() slog.Value { return printed(p) }
+
+const (
+	// maxWrong matches Dynamic's limit of three attempts at an emailed code.
+	maxWrong = 3
+	// maxAsks ends a proof whose answers are malformed, or resent, for ever.
+	maxAsks = 20
+	// maxAnswer is far above the largest answer, which is a new passkey's JSON.
+	maxAnswer = 256 << 10
+)
+
+// run is a blocking proof: the steps of a split one, with Ask between them.
+func (p *Proof) run(ctx context.Context, m Method) error {
+	p.Blocking, p.asked.TriesLeft = true, maxWrong
+	if err := p.start(ctx, m); err != nil || p.Done {
+		return err
+	}
+	for {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		p.asked.Attempt++
+		var answer string
+		err := safely(m, func() (err error) { answer, err = m.Ask(ctx, p); return err })
+		switch {
+		case errors.Is(err, ErrResend) && p.asked.Attempt < maxAsks:
+			// After a rate limit, the code that was sent before still works.
+			if err = safely(m, func() error { return m.Begin(ctx, p) }); err != nil && !errors.Is(err, ErrRateLimited) {
+				return err
+			}
+			p.asked.LastError, p.asked.Resent = err, err == nil
+			continue
+		case err != nil:
+			return err
+		}
+		if err = p.finish(ctx, m, answer); !errors.Is(err, ErrInvalidCode) || p.Done {
+			return err
+		}
+		if errors.As(err, new(*APIError)) {
+			p.asked.TriesLeft--
+		}
+		if p.asked.TriesLeft == 0 || p.asked.Attempt >= maxAsks {
+			return err
+		}
+		p.asked.LastError, p.asked.Resent = err, false
+	}
+}
+
+// begin is the first half of a split proof. It returns nil if there is no second.
+func (p *Proof) begin(ctx context.Context, m Method) (*Pending, error) {
+	if err := p.start(ctx, m); err != nil || p.Done {
+		return nil, err
+	}
+	v := &pendingV1{
+		Environment: p.EnvironmentID, Purpose: p.Purpose, Scopes: p.Scopes, Expires: p.Now().Add(savedLife).Unix(),
+		Action: p.asked.Operation.Action, Target: p.asked.Operation.Target,
+		Credential: credentialV1(p.Credential), Data: p.Data, State: p.State,
+	}
+	p.flow.describe(v)
+	return &Pending{v}, nil
+}
+
+func (p *Proof) start(ctx context.Context, m Method) error {
+	if err := p.validate(m); err != nil {
+		return err
+	}
+	if err := safely(m, func() error { return m.Begin(ctx, p) }); err != nil || !p.Done {
+		return err
+	}
+	return p.flow.complete(ctx, p)
+}
+
+// validate checks that m can make this proof, without a request.
+func (p *Proof) validate(m Method) error {
+	if err := p.fits(m); err != nil {
+		return err
+	}
+	if v, ok := m.(interface{ Validate(*Proof) error }); ok {
+		return safely(m, func() error { return v.Validate(p) })
+	}
+	return nil
+}
+
+func (p *Proof) fits(m Method) error {
+	if m == nil {
+		return errs.Invalid("stepup: the Method is nil: %w", ErrNoMethod)
+	}
+	return safely(m, func() error {
+		if c := p.Credential; !m.Accepts(c) {
+			return errs.Invalid("stepup: %s cannot prove a credential with Kind %q, Chain %q and Provider %q: %w",
+				nameOf(m), text.Scrub(string(c.Kind)), text.Scrub(string(c.Chain)), text.Scrub(c.Provider), ErrNoMethod)
+		}
+		return nil
+	})
+}
+
+// finish gives the answer to m, and completes the proof.
+func (p *Proof) finish(ctx context.Context, m Method, answer string) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if len(answer) > maxAnswer {
+		return errs.Invalid("stepup: the answer is over the limit of 256 KiB")
+	}
+	p.secrets = []string{answer, text.Trim(answer)}
+	if digits, ok := text.Digits(answer); ok {
+		p.secrets = append(p.secrets, digits)
+	}
+	err := safely(m, func() error { return m.Finish(ctx, p, answer) })
+	if err == nil && !p.Done {
+		err = fmt.Errorf("stepup: %s finished without calling Submit", nameOf(m))
+	}
+	if err != nil {
+		return err
+	}
+	return p.flow.complete(ctx, p)
+}
+
+// safely runs a step of m, and turns a panic into an error.
+func safely(m Method, step func() error) error {
+	_, err := guard.Call(fmt.Sprintf("stepup: the method %T", m), func() (struct{}, error) { return struct{}{}, step() })
+	return err
+}
+
+func nameOf(m Method) string {
+	if named, ok := m.(fmt.Stringer); ok {
+		return named.String()
+	}
+	return fmt.Sprintf("%T", m)
+}

@@ -64,8 +64,10 @@ func TestWritesAreNotResentOnceTheServerMayHaveActed(t *testing.T) {
 			r := rig.New(t)
 			r.Inject(stepuptest.Fault{Route: route, After: true, Status: status})
 			err := r.Export(t.Context(), r.Client())
-			rig.Is(t, err, stepup.ErrOutcomeUnknown)
-			rig.Says(t, err, "outcome is unknown")
+			// After a proof fails, the export itself has surely not been sent.
+			rig.Says(t, err, strings.TrimPrefix(route[strings.LastIndex(route, "/"):], "/"))
+			rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), route == rig.Export)
+			rig.Equal(t, strings.Contains(err.Error(), "outcome is unknown"), route == rig.Export)
 			r.Count(route, 1)
 		}
 	}
@@ -226,7 +228,7 @@ func TestProxyPageIsReportedByStatusAndType(t *testing.T) {
 				r.Inject(stepuptest.Fault{Route: route, Times: 9, Status: status, Body: "<html>", Header: http.Header{"Content-Type": {"text/html; charset=utf-8"}}})
 				err := r.Export(t.Context(), r.Client())
 				rig.Says(t, err, word, "text/html")
-				rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), route != "GET users")
+				rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), route == rig.Export)
 				rig.Equal(t, strings.Contains(err.Error(), "invalid character"), false)
 			})
 		}

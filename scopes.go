@@ -2,11 +2,16 @@ package stepup
 
 import (
 	"context"
-	"errors"
-	"fmt"
+	"encoding/json"
+	"io"
 	"slices"
 	"strings"
 	"unicode"
+
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/rewind"
+	"github.com/stepup-go/stepup/internal/wire"
 )
 
 // Scope is what an elevated token allows. Any of Dynamic's scopes works, not
@@ -21,6 +26,11 @@ const (
 	ScopeCredentialUnlink Scope = "credential:unlink"
 )
 
+const (
+	scopeUserUpdate Scope = "user:update"
+	maxScope              = 256
+)
+
 // exclusive reports whether s must be requested alone. Dynamic's tokens for
 // these same scopes are single-use by default.
 func (s Scope) exclusive() bool { return s == ScopeWalletExport || s == ScopeWalletSign }
@@ -29,113 +39,155 @@ func (s Scope) exclusive() bool { return s == ScopeWalletExport || s == ScopeWal
 func cleanScopes(scopes []Scope) ([]Scope, error) {
 	scopes = slices.Compact(slices.Sorted(slices.Values(scopes)))
 	for _, s := range scopes {
-		if s == "" || strings.ContainsFunc(string(s), func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }) {
-			return nil, errors.New("stepup: a scope must be one word, such as credential:link")
+		if s == "" || len(s) > maxScope || strings.ContainsFunc(string(s), func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }) {
+			return nil, errs.Invalid("stepup: a scope must be one word, such as credential:link")
 		}
 		if s.exclusive() && len(scopes) > 1 {
-			return nil, fmt.Errorf("stepup: %s: %w", s, ErrExclusiveScope)
+			return nil, errs.Invalid("stepup: %s: %w", s, ErrExclusiveScope)
 		}
 	}
 	return scopes, nil
 }
 
+func scopeNames(scopes []Scope) []string { return wire.Request(scopes).RequestedScopes }
+
 type scopeKey struct{}
 
-// WithScope returns a context that names the scope for a raw request whose
-// route the client does not know. A route that it knows keeps its own scope.
+// WithScope returns a context that names the scope for a raw request. Use it for a
+// route that the client does not know, or is not certain about. A route that is
+// surely gated keeps its own scope.
 func WithScope(ctx context.Context, scope Scope) context.Context {
 	return context.WithValue(ctx, scopeKey{}, scope)
 }
 
+func scopeFrom(ctx context.Context) Scope {
+	scope, _ := ctx.Value(scopeKey{}).(Scope)
+	return scope
+}
+
 // route is a gated route. In its path, * stands for one segment.
 type route struct {
-	area         area
 	method, path string
 	scope        Scope
 	action       string
-	// alsoProves marks a route that is a proof when its body has
-	// requestedScopes, and is gated only when it has none and so links.
+
+	area api.Area
+	// volatile is a field of the body that differs when the same call is repeated.
+	volatile string
+	// alsoProves marks a route that is a proof when its body has requestedScopes.
+	// It is gated only when it has none, and so links a credential.
 	alsoProves bool
+	// otherScope is a second scope that the route may need instead.
+	otherScope Scope
 }
 
 const business = "business_account:"
 
-var gatedRoutes = [...]route{
-	{sdkArea, "POST", "waas/*/signMessage", ScopeWalletSign, "sign with wallet", false},
-	{serverArea, "POST", "waas/*/delegatedAccess/signMessage", ScopeWalletSign, "sign with delegated wallet", false},
-	{sdkArea, "POST", "waas/*/privateKey/export", ScopeWalletExport, "export the private key of wallet", false},
+// gatedRoutes step up before they are sent.
+var gatedRoutes = []route{
+	{method: "POST", path: "waas/*/signMessage", scope: ScopeWalletSign, action: "sign with wallet", volatile: "roomId"},
+	{method: "POST", path: "waas/*/delegatedAccess/signMessage", scope: ScopeWalletSign, action: "sign with delegated wallet", area: api.Server},
+	{method: "POST", path: "waas/*/privateKey/export", scope: ScopeWalletExport, action: "export the private key of wallet", volatile: "exportId"},
 
-	{sdkArea, "POST", "verify/link", ScopeCredentialLink, "link a wallet", false},
-	{sdkArea, "POST", "wallets/verify", ScopeCredentialLink, "link a wallet", true},
-	{sdkArea, "POST", "emailVerifications/verify", ScopeCredentialLink, "link an email address", true},
-	{sdkArea, "POST", "smsVerifications/verify", ScopeCredentialLink, "link a phone number", true},
-	{sdkArea, "POST", "providers/*/verify", ScopeCredentialLink, "link an account at", true},
-	{sdkArea, "GET", "users/mfa/register/totp", ScopeCredentialLink, "add an authenticator app", false},
-	{sdkArea, "POST", "users/mfa/register/totp", ScopeCredentialLink, "add an authenticator app", false},
-	{sdkArea, "POST", "users/mfa/totp", ScopeCredentialLink, "add an authenticator app", false},
-	{sdkArea, "POST", "users/passkeys/register", ScopeCredentialLink, "add a passkey", false},
-	{sdkArea, "POST", "users/mfa/register/passkey", ScopeCredentialLink, "add a passkey", false},
-	{sdkArea, "POST", "users/mfa/passkey", ScopeCredentialLink, "add a passkey", false},
+	{method: "POST", path: "verify/link", scope: ScopeCredentialLink, action: "link a wallet"},
+	{method: "POST", path: "wallets/verify", scope: ScopeCredentialLink, action: "link a wallet", alsoProves: true},
+	{method: "POST", path: "emailVerifications/verify", scope: ScopeCredentialLink, action: "link an email address", alsoProves: true},
+	{method: "POST", path: "smsVerifications/verify", scope: ScopeCredentialLink, action: "link a phone number", alsoProves: true},
+	{method: "POST", path: "providers/*/verify", scope: ScopeCredentialLink, action: "link an account at", alsoProves: true},
+	{method: "GET", path: "users/mfa/register/totp", scope: ScopeCredentialLink, action: "add an authenticator app"},
+	{method: "POST", path: "users/mfa/register/totp", scope: ScopeCredentialLink, action: "add an authenticator app"},
+	{method: "POST", path: "users/mfa/totp", scope: ScopeCredentialLink, action: "add an authenticator app"},
+	{method: "POST", path: "users/passkeys/register", scope: ScopeCredentialLink, action: "add a passkey"},
+	{method: "POST", path: "users/mfa/register/passkey", scope: ScopeCredentialLink, action: "add a passkey"},
+	{method: "POST", path: "users/mfa/passkey", scope: ScopeCredentialLink, action: "add a passkey"},
 
-	{sdkArea, "POST", "verify/unlink", ScopeCredentialUnlink, "unlink a credential", false},
-	{sdkArea, "DELETE", "users/passkeys", ScopeCredentialUnlink, "delete a passkey", false},
-	{sdkArea, "DELETE", "users/mfa/*", ScopeCredentialUnlink, "delete MFA device", false},
+	{method: "POST", path: "verify/unlink", scope: ScopeCredentialUnlink, action: "unlink a credential", volatile: "primaryWalletId"},
+	{method: "DELETE", path: "users/passkeys", scope: ScopeCredentialUnlink, action: "delete a passkey"},
+	{method: "DELETE", path: "users/mfa/*", scope: ScopeCredentialUnlink, action: "delete MFA device"},
 
-	{sdkArea, "POST", "businessAccounts/linkWallet", business + "link_wallet", "link a wallet to a business account", false},
-	{sdkArea, "POST", "businessAccounts/*/members", business + "member:add", "add a member to business account", false},
-	{sdkArea, "DELETE", "businessAccounts/*/members/*", business + "member:remove", "remove business account member", false},
-	{sdkArea, "PATCH", "businessAccounts/*/members/*", business + "member:role:update", "change the role of business account member", false},
-	{sdkArea, "POST", "businessAccounts/*/transferOwnership", business + "transfer_ownership", "transfer business account", false},
-	{sdkArea, "DELETE", "businessAccounts/*/wallets/*", business + "wallet:remove", "remove business wallet", false},
-	{sdkArea, "POST", "businessAccounts/*/wallets/*/signers", business + "signer:add", "add a signer to business wallet", false},
-	{sdkArea, "DELETE", "businessAccounts/*/wallets/*/signers/*", business + "signer:remove", "remove business wallet signer", false},
+	{method: "POST", path: "businessAccounts/linkWallet", scope: business + "link_wallet", action: "link a wallet to a business account"},
+	{method: "POST", path: "businessAccounts/*/members", scope: business + "member:add", action: "add a member to business account"},
+	{method: "DELETE", path: "businessAccounts/*/members/*", scope: business + "member:remove", action: "remove business account member"},
+	{method: "PATCH", path: "businessAccounts/*/members/*", scope: business + "member:role:update", action: "change the role of business account member"},
+	{method: "POST", path: "businessAccounts/*/transferOwnership", scope: business + "transfer_ownership", action: "transfer business account"},
+	{method: "DELETE", path: "businessAccounts/*/wallets/*", scope: business + "wallet:remove", action: "remove business wallet"},
+	{method: "POST", path: "businessAccounts/*/wallets/*/signers", scope: business + "signer:add", action: "add a signer to business wallet"},
+	{method: "DELETE", path: "businessAccounts/*/wallets/*/signers/*", scope: business + "signer:remove", action: "remove business wallet signer"},
 }
 
-// findRoute returns the gated route for a request, if there is one, and the
-// part of the path that says what it acts on.
-func findRoute(a area, method, path string) (r *route, target string) {
-	for i := range gatedRoutes {
-		if r := &gatedRoutes[i]; r.area == a && r.method == method {
-			if target, ok := matchPath(r.path, path); ok {
-				return r, target
-			}
+// uncertainRoutes are gated only in some environments, or under a scope that is
+// inferred from its name. They are sent first, and step up if Dynamic asks.
+var uncertainRoutes = []route{
+	{method: "PUT", path: "users", scope: scopeUserUpdate, action: "update your profile", volatile: "captchaToken"},
+	{method: "DELETE", path: "users", scope: "user:delete", action: "delete your account"},
+
+	{method: "POST", path: "waas/*/refresh", scope: "wallet:delegate", otherScope: "wallet:refresh", action: "refresh the key shares of wallet"},
+	{method: "POST", path: "waas/*/reshare", scope: "wallet:delegate", otherScope: "wallet:reshare", action: "reshare the key of wallet"},
+	{method: "POST", path: "waas/*/aleo/signRequest", scope: ScopeWalletSign, action: "sign with wallet", volatile: "roomId"},
+	{method: "POST", path: "waas/*/aleo/viewKey/export", scope: ScopeWalletExport, action: "export the view key of wallet", volatile: "exportId"},
+
+	{method: "PUT", path: "businessAccounts/*/governance", scope: business + "governance:update", action: "change the governance of business account"},
+	{method: "POST", path: "businessAccounts/*/roles", scope: business + "role:define", action: "define a role in business account"},
+	{method: "DELETE", path: "businessAccounts/*/roles/*", scope: business + "role:delete", action: "delete business account role"},
+	{method: "POST", path: "businessAccounts/*/proposals/*/approvals", scope: business + "proposal:approve", action: "approve business proposal"},
+	{method: "POST", path: "businessAccounts/*/proposals/*/veto", scope: business + "proposal:veto", action: "veto business proposal"},
+}
+
+// gate is what one request needs in order to pass. Its zero value needs nothing.
+type gate struct {
+	scope Scope
+	subject
+	volatile string
+	// uncertain is set if the route may not be gated, and lists the scopes that it may need.
+	uncertain []Scope
+}
+
+func (g *gate) applies() bool { return g.scope != "" }
+
+// gateOf finds the gate of r. named is the scope from WithScope, if any.
+func gateOf(r *api.Request, named Scope) (gate, error) {
+	if found, g := findRoute(gatedRoutes, r); found != nil {
+		if found.alsoProves && requestsScopes(&r.Body) {
+			return gate{}, nil
+		}
+		return g, nil
+	}
+	found, g := findRoute(uncertainRoutes, r)
+	switch {
+	case named != "":
+		_, err := cleanScopes([]Scope{named})
+		g.scope, g.op = named, Operation{Action: "call " + r.Method(), Target: r.Path}
+		return g, err
+	case found != nil && found.otherScope != "":
+		g.uncertain = []Scope{found.scope, found.otherScope}
+	case found != nil:
+		g.uncertain = []Scope{found.scope}
+	}
+	return g, nil
+}
+
+func findRoute(routes []route, r *api.Request) (*route, gate) {
+	method := r.Method()
+	for i := range routes {
+		found := &routes[i]
+		if found.area != r.Area || found.method != method {
+			continue
+		}
+		if target, ok := api.MatchPath(found.path, r.Path); ok {
+			about := subject{op: Operation{Action: found.action, Target: target}}
+			return found, gate{scope: found.scope, subject: about, volatile: found.volatile}
 		}
 	}
-	return nil, ""
+	return nil, gate{}
 }
 
-// matchPath matches as servers commonly do, ignoring case and a final slash.
-// The target runs from the first wildcard to the last.
-func matchPath(pattern, path string) (target string, ok bool) {
-	path = strings.TrimSuffix(path, "/")
-	at, from, to := 0, -1, 0
-	for {
-		literal, rest, wild := strings.Cut(pattern, "*")
-		if !hasPrefixFold(path[at:], literal) {
-			return "", false
-		}
-		if at += len(literal); !wild {
-			return path[max(from, 0):to], at == len(path)
-		}
-		segment, _, _ := strings.Cut(path[at:], "/")
-		if segment == "" {
-			return "", false
-		}
-		if from < 0 {
-			from = at
-		}
-		at += len(segment)
-		to, pattern = at, rest
+// requestsScopes reports whether a body makes its request a step-up proof.
+func requestsScopes(body *rewind.Body) bool {
+	content, err := body.Copy()
+	if err != nil {
+		return false
 	}
+	defer func() { _ = content.Close() }()
+	var proof wire.Scoped
+	return json.NewDecoder(io.LimitReader(content, rewind.MaxBuffer)).Decode(&proof) == nil && len(proof.RequestedScopes) > 0
 }
-
-func matchAny(patterns []string, path string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool {
-		_, ok := matchPath(pattern, path)
-		return ok
-	})
-}
-
-// codeRoutes send or verify a code when written to. A 429 from one of them is
-// not waited out: the code would be stale, or the person locked out for longer.
-var codeRoutes = []string{"emailVerifications/*", "smsVerifications/*", "users/mfa/auth/*", "users/mfa/register/totp", "users/mfa/totp", "users"}

@@ -2,6 +2,7 @@ package stepup_test
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"slices"
@@ -32,6 +33,14 @@ func byEmail(r *rig.Rig) stepup.Identity { return reauth.EmailIdentity(r.User.Em
 
 func newWallet(t testing.TB, digit string) reauth.Signer {
 	return rig.Must(evm.FromHex(strings.Repeat(digit, 64)))(t)
+}
+
+// refreshed refreshes c's session behind its back, and returns the new JWT.
+func refreshed(t *testing.T, r *rig.Rig, c *stepup.Client) string {
+	var reply struct{ MinifiedJWT string }
+	_, body := rig.Do(t, c.Transport(), r.Request(t.Context(), refresh, ""))
+	rig.OK(t, json.Unmarshal([]byte(body), &reply))
+	return reply.MinifiedJWT
 }
 
 // holdReplies delays the replies on a route until the returned function is called.
@@ -256,7 +265,9 @@ func TestStoreAndConfigAgreeOnTheSession(t *testing.T) {
 	r.Prompted(1)
 
 	r.Cfg.Session = r.NewUser().Config().Session
-	rig.Equal(t, sessionOf(t, r.Client()), r.Cfg.Session)
+	other := r.Client()
+	rig.Equal(t, sessionOf(t, other), r.Cfg.Session)
+	rig.Must(other.Credentials(t.Context()))(t) // Dynamic accepts the JWT, and only then does it displace anything
 	rig.Equal(t, len(rig.Must(r.Cfg.Store.Load(t.Context()))(t).Tokens), 0)
 
 	r.Cfg.Session, r.Cfg.EnvironmentID = "", "other"
@@ -330,14 +341,15 @@ func TestSlowRefreshFailsNoCall(t *testing.T) {
 	})
 }
 
-func TestRefreshSurvivesAStoreThatStalls(t *testing.T) {
+func TestRefreshWaitsForAStoreThatCannotBeWritten(t *testing.T) {
 	r, store := rig.New(t), new(flaky)
 	r.Cfg.Store = store
 	c := r.Client()
 	rig.OK(t, r.Sign(t.Context(), c))
 	r.Advance(90 * time.Minute)
 	store.down.Store(true)
-	rig.Is(t, r.Sign(t.Context(), c), tokenstate.ErrUnavailable)
+	rig.OK(t, r.Sign(t.Context(), c))
+	r.Count(refresh, 0)
 	store.down.Store(false)
 	rig.OK(t, r.Sign(t.Context(), c))
 	r.Count(refresh, 1)

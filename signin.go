@@ -4,170 +4,251 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"net/http"
+	"strings"
 
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/clean"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/maillink"
+	"github.com/stepup-go/stepup/internal/queue"
+	"github.com/stepup-go/stepup/internal/session"
+	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/internal/wire"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// Identity is a credential with the means to prove it: what SignIn signs in
-// with, and what Link adds. The packages reauth and passkey make them.
-type Identity struct {
-	Credential Credential
-	Method     Method
+var signInOperation = Operation{Action: "sign in"}
+
+// signIns takes a sign-in through its steps: a first proof, and then whichever of
+// a device link, MFA, enrolment and profile fields the environment asks for.
+type signIns struct {
+	env          *proofEnv
+	api          *api.Client
+	sessions     *session.Manager
+	prompter     *prompter
+	hasDeviceKey bool
+	// signedIn is called once a new session has been stored.
+	signedIn   func()
+	mfaPrompts queue.Queue[struct{}]
 }
 
-var errCookieAuth = errors.New("the reply has no session: the environment uses cookie-only auth, which this client cannot use; enable in-app auth tokens")
-
-// SignIn signs in as id, or signs up if the credential is new. If the account
-// has MFA, Config.Prompt finishes it. If id is another user than the one who
-// was signed in, every token is dropped.
-func (c *Client) SignIn(ctx context.Context, id Identity) error {
-	return c.signIn(ctx, id, c.arrival())
-}
-
-func (c *Client) signIn(ctx context.Context, id Identity, a arrival) error {
-	p, err := c.signInProof(ctx, id)
+func (s *signIns) signIn(ctx context.Context, id Identity, guard session.Guard) error {
+	p, err := s.newProof(ctx, id, guard)
 	if err != nil {
 		return err
 	}
-	p.arrival = a
-	ctx, end := c.nest(ctx)
+	ctx, end := s.sessions.Nest(ctx)
 	defer end()
 	return p.run(ctx, id.Method)
 }
 
-// BeginSignIn begins a SignIn that [Client.Finish] ends.
-func (c *Client) BeginSignIn(ctx context.Context, id Identity) (*Pending, error) {
-	p, err := c.signInProof(ctx, id)
-	if err != nil {
-		return nil, err
-	}
-	return p.begin(ctx, id.Method)
-}
-
-func (c *Client) signInProof(ctx context.Context, id Identity) (*Proof, error) {
+func (s *signIns) newProof(ctx context.Context, id Identity, guard session.Guard) (*Proof, error) {
 	if id.Credential.isFactor() {
-		return nil, errors.New("stepup: a second factor cannot start a sign-in")
+		return nil, errs.Invalid("stepup: a second factor cannot start a sign-in")
 	}
 	// Before a code is spent on a session that there is nowhere to keep.
-	if _, err := c.load(ctx, ""); errors.Is(err, tokenstate.ErrUnavailable) {
+	if _, err := s.sessions.Load(ctx); errors.Is(err, tokenstate.ErrUnavailable) {
 		return nil, err
 	}
-	return c.newProof(PurposeSignIn, id.Credential, Operation{Action: actionSignIn}), nil
+	return s.env.newProof(PurposeSignIn, id.Credential, signInOperation, &signInFlow{signIns: s, guard: guard}), nil
 }
 
-const actionSignIn = "sign in"
-
-// admit takes in the reply to a sign-in, finishing MFA if its session asks.
-func (c *Client) admit(ctx context.Context, res result, a arrival) error {
-	if res.Session() == "" {
-		return fmt.Errorf("stepup: %w", errCookieAuth)
+// waiting returns a flow for the unfinished sign-in, if there is one and the client
+// has no finished session to use instead.
+func (s *signIns) waiting(ctx context.Context) (*signInFlow, error) {
+	u := s.sessions.Unfinished()
+	if u == nil || u.Session.Wants(session.WantsDevice) {
+		return nil, nil
 	}
-	s, err := c.parseSession(res.Session())
+	held, err := s.sessions.Load(ctx)
+	if err != nil || held.Stored() && held.Session.JWT() != u.Guard.Replaces.JWT() {
+		return nil, err
+	}
+	return &signInFlow{signIns: s, guard: u.Guard, unfinished: u.Session, supplies: true}, nil
+}
+
+// resume rebuilds the flow of a saved step.
+func (s *signIns) resume(v *pendingV1) (func() proofFlow, error) {
+	step := signInFlow{signIns: s, guard: s.sessions.BeginSignIn(), supplies: v.Purpose == PurposeLink}
+	if v.Unfinished != "" {
+		var err error
+		if step.unfinished, err = s.sessions.Parse(v.Unfinished); err != nil {
+			return nil, errs.Invalid("stepup: the pending proof's session: %w", err)
+		}
+	}
+	return func() proofFlow { return new(step) }, nil
+}
+
+// maxLink is the length of the longest emailed link, with a mail filter's wrapping.
+const maxLink = 64 << 10
+
+func (s *signIns) registerDevice(ctx context.Context, link string) error {
+	switch link = text.Unquote(link); {
+	case !s.hasDeviceKey:
+		return errors.New("stepup: RegisterDevice needs Config.DeviceKey")
+	case len(link) > maxLink:
+		return errs.Invalid("stepup: the link is over the limit of 64 KiB")
+	case strings.Contains(link, "://"):
+		link = maillink.Param(link, "deviceRegistrationToken")
+	}
+	token, err := clean.Secret("stepup: the link's deviceRegistrationToken", link)
+	if err != nil {
+		return err
+	}
+	f := &signInFlow{signIns: s, guard: s.sessions.BeginSignIn()}
+	if u := s.sessions.Unfinished(); u != nil && u.Session.Wants(session.WantsDevice) {
+		f.unfinished = u.Session
+	}
+	err = f.submit(ctx, api.Call{
+		Method: http.MethodPost, Path: "deviceRegistration", Secrets: []string{token},
+		Header: http.Header{"X-Dynamic-Device-Registration-Token": {token}},
+	}, nil)
+	if err != nil {
+		return err
+	}
+	if f.unfinished != nil && f.reply.User != nil && f.reply.User.ID != f.unfinished.User {
+		return errs.Invalid("stepup: the registration link is for another user than the one signing in")
+	}
+	return f.complete(ctx, nil)
+}
+
+// signInFlow is one step of a sign-in. Its requests carry the unfinished session of
+// the step before, if any, and never the stored one.
+type signInFlow struct {
+	*signIns
+	guard      session.Guard
+	unfinished *session.Session
+	prompt     *openPrompt
+	// supplies is set for a step that adds something to the user, such as a first
+	// factor. It has succeeded even if the sign-in wants more.
+	supplies bool
+
+	reply api.Result // the last one that had a session
+}
+
+func (f *signInFlow) describe(v *pendingV1) { v.Unfinished = f.unfinished.JWT() }
+
+func (f *signInFlow) call(ctx context.Context, call api.Call) error {
+	if f.unfinished != nil {
+		call.Bearer, call.User = f.unfinished.Bearer, f.unfinished.User
+	}
+	res, err := f.api.Do(ctx, call)
+	if res.Session != "" || f.reply.Session == "" {
+		f.reply = res
+	}
+	return err
+}
+
+func (f *signInFlow) submit(ctx context.Context, call api.Call, _ []Scope) error {
+	return f.call(ctx, call)
+}
+
+// complete takes in the session that the step has brought.
+func (f *signInFlow) complete(ctx context.Context, _ *Proof) error {
+	if f.reply.Session == "" {
+		if f.supplies {
+			return nil
+		}
+		return errors.New("stepup: the reply to the sign-in has no session, in its body or in a cookie")
+	}
+	next, err := f.sessions.Parse(f.reply.Session)
 	if err != nil {
 		return fmt.Errorf("stepup: the session in the reply: %w", err)
 	}
-	// A reply to MFA that asks for MFA again would never end.
-	afterMFA := res.sent != nil && slices.Contains(res.sent.lacks, sessionWantsMFA) && !slices.Contains(res.sent.lacks, sessionWantsDevice)
-	switch err := s.unfinished(); {
-	case err == nil:
-		c.renewal.unregistered.Store(nil)
-		if err = c.install(ctx, s, a); errors.Is(err, errUserChanged) {
-			c.abandon(ctx, s)
+	switch {
+	case next.Unfinished == nil:
+		if err = f.sessions.CompleteSignIn(ctx, next, f.guard); err == nil {
+			f.signedIn()
 		}
-		return err
-	case errors.Is(err, ErrDeviceRegistration):
-		if c.cfg.DeviceKey == nil {
-			return fmt.Errorf("stepup: set Config.DeviceKey and sign in again: %w", err)
+	case next.Wants(session.WantsDevice):
+		if !f.hasDeviceKey {
+			return fmt.Errorf("stepup: set Config.DeviceKey and sign in again: %w", ErrDeviceRegistration)
 		}
-		c.renewal.unregistered.Store(s)
-		return fmt.Errorf("stepup: %w", err)
-	case afterMFA || !slices.Contains(s.lacks, sessionWantsMFA):
-		return fmt.Errorf("stepup: %w", err)
+		err = f.keep(ctx, next, fmt.Errorf("stepup: %w", ErrDeviceRegistration))
+	default:
+		err = f.nextStep(ctx, next)
 	}
-	return c.finishMFA(ctx, s, a)
+	if f.supplies && errors.As(err, new(*SignInError)) {
+		return nil
+	} else if err == nil {
+		f.prompt.accept(tokenstate.Token{})
+	}
+	return err
 }
 
-// finishMFA proves a factor for an unfinished session. That session stays out
-// of the store, where other calls would pick it up.
-func (c *Client) finishMFA(ctx context.Context, s *session, a arrival) error {
-	factors, err := c.factors(ctx, call{pinned: true, as: s}, true)
-	if err != nil {
-		return err
+// nextStep proves a factor if the unfinished session wants that, and otherwise says
+// what the app must supply.
+func (f *signInFlow) nextStep(ctx context.Context, next *session.Session) error {
+	missing := &SignInError{cause: next.UnfinishedError()}
+	// A reply to MFA that asks for MFA again would never end.
+	afterMFA := f.unfinished.Wants(session.WantsMFA) && !f.unfinished.Wants(session.WantsDevice)
+	if next.Wants(session.WantsMFA) && (!afterMFA || f.supplies) {
+		step := &signInFlow{signIns: f.signIns, unfinished: next}
+		found, err := listFactors(true, func(call api.Call) error { return step.call(ctx, call) })
+		if err != nil {
+			return err
+		}
+		if found.hasMFA && !afterMFA {
+			return f.proveMFA(ctx, next, f.guard, append(found.factors, recoveryCode))
+		}
+		missing.EnrollMFA = !found.hasMFA
 	}
-	if len(factors) == 0 {
-		return fmt.Errorf("stepup: the sign-in wants MFA, and the user has yet to enrol a factor: %w", ErrNoMethod)
+	if user := f.reply.User; user != nil {
+		missing.Fields = requiredFields(user)
+		missing.SaveRecoveryCodes = user.SavedRecoveryCodes == "pending"
 	}
-	ch := &Challenge{
-		Credentials: append(factors, recoveryCode), Operation: Operation{Action: actionSignIn},
-		client: c, unfinished: s, arrival: a,
+	return f.keep(ctx, next, missing)
+}
+
+func (f *signInFlow) keep(ctx context.Context, next *session.Session, missing error) error {
+	f.env.log.InfoContext(ctx, "sign-in unfinished", "user", next.User, "error", missing)
+	f.sessions.KeepUnfinished(session.Unfinished{Session: next, Guard: f.guard, Err: missing})
+	return missing
+}
+
+func requiredFields(user *wire.User) (names []string) {
+	for _, field := range user.MissingFields {
+		if field.Required {
+			names = append(names, text.Scrub(field.Name))
+		}
 	}
-	if c.cfg.Prompt == nil {
-		return &ChallengeError{ch}
-	}
-	if c.openPrompt(ctx) != nil {
-		return errNested
-	}
+	return names
+}
+
+func (s *signIns) mfaChallenge(unfinished *session.Session, guard session.Guard, factors []Credential) *Challenge {
+	return &Challenge{Credentials: factors, Operation: signInOperation, source: &challengeSource{
+		env: s.env, purpose: PurposeSignIn, newFlow: func(prompt *openPrompt) proofFlow {
+			return &signInFlow{signIns: s, guard: guard, unfinished: unfinished, prompt: prompt}
+		},
+	}}
+}
+
+func (s *signIns) proveMFA(ctx context.Context, unfinished *session.Session, guard session.Guard, factors []Credential) error {
+	ch := s.mfaChallenge(unfinished, guard, factors)
 	ask := func(ctx context.Context) error {
-		_, err := c.prompt(ctx, ch)
+		_, proved, err := s.prompter.run(ctx, ch, unfinished.User, nil)
+		if err == nil && !proved {
+			return errNoProof
+		}
 		return err
 	}
-	if a.automatic { // it is in the queue, and has the turn, already
+	switch {
+	case !s.prompter.exists():
+		return &ChallengeError{ch}
+	case s.prompter.isWithin(ctx):
+		return errNested
+	case guard.Automatic: // it has the turn already
 		return ask(ctx)
 	}
-	// In a line of its own, so that a sign-out ends the prompt.
-	_, err = c.wait(ctx, need{job: "mfa " + s.jwt(), run: func(ctx context.Context) error {
-		return c.inTurn(ctx, tokenstate.TurnPrompt, ask)
-	}})
+	// In a queue, so that a sign-out ends the prompt.
+	_, err := s.mfaPrompts.Do(ctx, unfinished.Bearer, func(ctx context.Context) (struct{}, error) {
+		return struct{}{}, s.sessions.InPromptTurn(ctx, ask)
+	})
 	return err
 }
 
-func (c *Client) inTurn(ctx context.Context, t tokenstate.Turn, f func(context.Context) error) error {
-	ctx, release, err := c.cfg.Store.Lock(ctx, t)
-	if err != nil {
-		return fmt.Errorf("stepup: %w", err)
-	}
-	defer release()
-	return f(ctx)
-}
-
-// canSignIn is false within a prompt or a sign-in, which would wait for itself.
-func (c *Client) canSignIn(ctx context.Context) bool {
-	return c.cfg.Identity.Method != nil && c.renewal.signOuts.Load() == c.renewal.resumed.Load() && !c.nested(ctx)
-}
-
-// signInAgain signs in with Config.Identity, unless another replica replaces
-// the dead session first. Callers share it as they share a prompt, and since it
-// may ask a person for a code, it takes a prompt's turn.
-func (c *Client) signInAgain(ctx context.Context, dead *session) error {
-	_, err := c.wait(ctx, need{job: actionSignIn, run: func(ctx context.Context) error {
-		return c.inTurn(ctx, tokenstate.TurnSignIn, func(ctx context.Context) error {
-			if held, err := c.load(ctx, ""); err != nil || held.replaces(dead) {
-				return err
-			}
-			return c.inTurn(ctx, tokenstate.TurnPrompt, func(ctx context.Context) error { return c.signInAsIdentity(ctx, dead) })
-		})
-	}})
-	return err
-}
-
-func (c *Client) signInAsIdentity(ctx context.Context, dead *session) error {
-	a := c.arrival()
-	held, err := c.load(ctx, "")
-	if err != nil || held.replaces(dead) {
-		return err
-	}
-	if !c.canSignIn(ctx) {
-		return errUserChanged
-	}
-	c.cfg.Logger.InfoContext(ctx, "signing in")
-	a.automatic, a.login = true, held.Login
-	if err := guard(func() error { return c.signIn(ctx, c.cfg.Identity, a) }); err != nil {
-		return fmt.Errorf("%w: %w", stepError{"the automatic sign-in", err}, ErrSessionExpired)
-	}
-	return nil
-}
-
-func (held *snapshot) replaces(dead *session) bool {
-	return held.session != nil && held.Session != dead.jwt()
+// dismiss ends the MFA prompts of sign-ins that a sign-out has overtaken.
+func (s *signIns) dismiss() {
+	s.mfaPrompts.FailAll(session.ErrUserChanged, func(string) bool { return true })
 }

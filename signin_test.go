@@ -6,7 +6,9 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"errors"
+	"net/http"
 	"runtime"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -61,10 +63,35 @@ func TestSignInWithoutAPromptReturnsTheMFAChallenge(t *testing.T) {
 	rig.OK(t, c.Finish(t.Context(), second, mfa.TOTP(nil), codeFor(r, second)), r.Sign(t.Context(), c))
 }
 
-func TestCookieOnlyEnvironmentIsNamed(t *testing.T) {
+func TestSessionInACookieIsAdoptedAndSentBack(t *testing.T) {
 	r := rig.New(t)
-	r.Configure(stepuptest.Settings{CookieAuth: true})
-	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "cookie-only")
+	r.Configure(stepuptest.Settings{CookieOnly: true})
+	given := r.Client()
+	r.Cfg.Session = ""
+	signedIn := r.Client()
+	rig.OK(t, signedIn.SignIn(t.Context(), byEmail(r)))
+	r.Advance(90 * time.Minute)
+	for _, c := range []*stepup.Client{given, signedIn} {
+		rig.OK(t, r.Sign(t.Context(), c), r.Export(t.Context(), c), c.SignOut(t.Context()))
+	}
+	r.Count(refresh, 2)
+	for _, req := range r.Requests("") {
+		rig.Equal(t, req.Status/100, 2)
+	}
+}
+
+func TestSessionGoesAsACookieOnlyWhereTheEnvironmentMayUseOne(t *testing.T) {
+	r := rig.New(t)
+	var cookies []string
+	r.Intercept("/signMessage", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		cookies = append(cookies, strings.ReplaceAll(req.Header.Get("Cookie"), r.Cfg.Session, "JWT"))
+		return next.RoundTrip(req)
+	})
+	c := r.Client()
+	rig.Do(t, c.Transport(), rawSign(t.Context(), r, "Cookie", "a=b"))
+	rig.Do(t, c.Transport(), rawSign(t.Context(), r, "Cookie", "DYNAMIC_JWT_TOKEN=mine"))
+	rig.OK(t, c.AcknowledgeRecoveryCodes(t.Context()), r.Sign(t.Context(), c)) // its reply has the session in the body
+	rig.Equal(t, strings.Join(cookies, "|"), "a=b; DYNAMIC_JWT_TOKEN=JWT|DYNAMIC_JWT_TOKEN=mine|")
 }
 
 func TestDeviceIsRegisteredOnceByTheEmailedLink(t *testing.T) {

@@ -1,221 +1,323 @@
 package stepup
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"net/http"
+	"log/slog"
 	"slices"
+	"strings"
+	"time"
 
-	retry "github.com/stepup-go/stepup/internal/retry/old"
-	"github.com/stepup-go/stepup/internal/wire"
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/pace"
+	"github.com/stepup-go/stepup/internal/queue"
+	"github.com/stepup-go/stepup/internal/retry"
+	"github.com/stepup-go/stepup/internal/scopecache"
+	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// Elevate gets tokens for scopes ahead of need, with one prompt for all that
-// are required and not held. A single-use token then serves the next call that
-// needs its scope.
-func (c *Client) Elevate(ctx context.Context, scopes ...Scope) error {
-	scopes, err := cleanScopes(scopes)
-	if err != nil || len(scopes) == 0 {
-		return err
-	}
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return err
-	}
-	return c.elevate(ctx, &held, need{login: held.Login, ahead: scopes})
+// requestsPerStepUp is what a step-up reserves in the pacer: one request to begin
+// the proof, one to finish it, and the gated request.
+const requestsPerStepUp = 3
+
+// need is one caller's want of a token.
+type need struct {
+	held   session.Snapshot
+	scopes []Scope // one, except for Elevate and Check
+	subject
+
+	// ahead is set for Elevate and Check, which leave a held token in the store.
+	ahead bool
+	// forced is set once Dynamic has refused the request, which overrules the check.
+	forced         bool
+	rejectedTokens []tokenstate.Token
 }
 
-func (c *Client) elevate(ctx context.Context, held *snapshot, n need) error {
-	if n.ahead = c.lacking(held, n); len(n.ahead) == 0 {
-		return nil
+// want describes the held tokens that would meet n for one of its scopes.
+func (n *need) want(scope Scope) session.Want {
+	if binding.IsConfirm(n.binding) {
+		return session.Want{Scope: confirmScope, For: []string{n.binding}}
 	}
-	g, err := c.await(ctx, n)
-	if err != nil || !g.SingleUse || g.stored {
-		return err
-	}
-	g.For = n.op.binding()
-	return c.keep(ctx, n.login, g.Token)
+	names := []string{"", n.binding, binding.Legacy(n.op.Action, n.op.Target)}
+	return session.Want{Scope: string(scope), For: names, Except: n.rejectedTokens}
 }
 
-// Check asks whether scopes need a proof now, and never prompts. It returns the
-// challenge to answer, or nil if each scope is held or not required.
-func (c *Client) Check(ctx context.Context, scopes ...Scope) (*Challenge, error) {
-	scopes, err := cleanScopes(scopes)
-	if err != nil {
-		return nil, err
+// tokenScopes returns the scopes that a token must have to meet n.
+func (n *need) tokenScopes() []string {
+	if binding.IsConfirm(n.binding) {
+		return []string{confirmScope}
 	}
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	n := need{login: held.Login, ahead: scopes}
-	return c.challenge(ctx, n, c.lacking(&held, n))
+	return scopeNames(n.scopes)
 }
 
-// Token takes out an elevated token for another library to send, stepping up if
-// none is held. A single-use token is no longer held afterwards. The token is
-// empty if the scope is not required.
-func (c *Client) Token(ctx context.Context, scope Scope) (string, error) {
-	if _, err := cleanScopes([]Scope{scope}); err != nil {
-		return "", err
-	}
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return "", err
-	}
-	n := need{login: held.Login, scope: scope}
-	g, ok, err := c.ready(ctx, &held, n)
-	if !ok && err == nil {
-		g, err = c.await(ctx, n)
-	}
-	if err == nil {
-		err = c.stillSignedIn(context.WithoutCancel(ctx), n.login)
-	}
-	if err != nil {
-		return "", err
-	}
-	return g.JWT, nil
+// grant is what a gated request is sent with. Its JWT is empty if none is needed.
+type grant struct {
+	tokenstate.Token
+	fromStore bool              // it is single-use, and was taken out of the store
+	places    *pace.Reservation // what is left of its step-up's places in the pacer
 }
 
-// stepUp gets what n needs: from the store, by the check's word that nothing is
-// required, or from a prompt. It calls settle once, and before giving up its
-// turn, so that a refusal reaches other callers before they can prompt.
-func (c *Client) stepUp(ctx context.Context, n need, settle func(outcome)) {
-	out, release := c.tryStepUp(ctx, n)
-	if errors.Is(out.err, ErrSessionExpired) && out.asked != nil && c.canSignIn(ctx) {
-		// The session ran out at the prompt. The next check signs in again.
-		release()
-		out, release = c.tryStepUp(ctx, n)
-	}
-	defer release()
-	settle(out)
+type outcome = queue.Outcome[grant]
+
+// stepUp gets tokens: a held one if it can, and otherwise by the check, a prompt
+// and a proof. It knows nothing of the request that the token is for.
+type stepUp struct {
+	api       *api.Client
+	sessions  *session.Manager
+	checker   checker
+	approvals *approvals
+	prompter  *prompter
+	cache     *scopecache.Cache
+	log       *slog.Logger
+	queue     queue.Queue[grant]
 }
 
-func (c *Client) tryStepUp(ctx context.Context, n need) (_ outcome, release func()) {
-	release = func() {}
-	g, lacking, err := c.look(ctx, n)
-	if err != nil || len(lacking) == 0 {
-		return outcome{grant: g, err: err}, release
+// ready is the fast path. It reports whether a request can go at once: with a
+// multi-use token, or with none because the scope is not required.
+func (s *stepUp) ready(held *session.Snapshot, scope Scope) (tokenstate.Token, bool) {
+	if token, ok := held.Find(session.Want{Scope: string(scope), For: []string{""}}); ok {
+		return token, !token.SingleUse
 	}
-	// The check comes before the turn, so that a call which needs no proof
-	// never waits for another's prompt.
-	ch, err := c.challenge(retry.WithBudget(ctx, n.deadline), n, lacking)
-	if err != nil || ch == nil {
-		return outcome{err: err}, release
-	}
-	if c.cfg.Prompt == nil {
-		return outcome{err: &ChallengeError{ch}}, release
-	}
-	turn, unlock, err := c.cfg.Store.Lock(ctx, tokenstate.TurnPrompt)
-	if err != nil {
-		return outcome{err: fmt.Errorf("stepup: %w", err)}, release
-	}
-	// Whoever had the turn before may have proved what we need.
-	if g, lacking, err = c.look(turn, n); err != nil || len(lacking) == 0 {
-		return outcome{grant: g, err: err}, unlock
-	}
-	ch.Scopes = slices.DeleteFunc(ch.Scopes, func(s Scope) bool { return !slices.Contains(lacking, s) })
-	if len(ch.Scopes) == 0 {
-		return outcome{}, unlock
-	}
-	asked := slices.Clone(ch.Scopes)
-	open, err := c.prompt(turn, ch)
-	if err == nil {
-		g, err = c.collect(turn, n.login, asked, open)
-	}
-	if err != nil {
-		return outcome{err: err, asked: asked}, unlock
-	}
-	return outcome{grant: g}, unlock
+	return tokenstate.Token{}, s.cache.NotRequired(held.SignInID(), string(scope), held.At)
 }
 
-// collect returns the token that a prompt got: through Verify, or else through
-// a Finish on any client of the store, which left it there in the prompt's name.
-func (c *Client) collect(ctx context.Context, login string, asked []Scope, open *openPrompt) (grant, error) {
-	g := grant{Token: open.token}
-	for _, scope := range asked {
-		if slices.Contains(g.Scopes, string(scope)) {
-			continue
-		}
-		held, err := c.load(ctx, login)
-		if err != nil {
-			return grant{}, err
-		}
+// obtain returns a grant for n, and the session to send it with.
+func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, error) {
+	g, missing, err := s.withoutAsking(ctx, n)
+	if err != nil || len(missing) == 0 {
+		return g, n.held, err
+	}
+	n.scopes = missing
+	g, err = s.wait(ctx, n)
+	if errors.As(err, new(promptError)) && errors.Is(err, ErrSessionExpired) && s.sessions.CanSignIn(ctx) {
+		g, err = s.wait(ctx, n) // the session ran out at the prompt, and the check signs in again
+	}
+	if err != nil {
+		return grant{}, n.held, errs.NotSent(err)
+	}
+	// A proof brings a new session, and the user may have left meanwhile.
+	held, err := s.sessions.Reload(ctx, n.held)
+	if err != nil {
+		g.places.Release()
+		s.unspent(ctx, n.held, g)
+		return grant{}, n.held, err
+	}
+	return g, held, nil
+}
+
+// elevate gets tokens for n ahead of their use, and leaves them in the store.
+func (s *stepUp) elevate(ctx context.Context, n need) error {
+	n.ahead = true
+	g, held, err := s.obtain(ctx, n)
+	g.places.Release()
+	if err != nil || !g.SingleUse {
+		return err // the proof itself has stored a multi-use token
+	}
+	g.For = ""
+	return s.sessions.Tokens.Add(ctx, held, g.Token)
+}
+
+// challenge returns the challenge that would meet n, or nil if none is needed.
+func (s *stepUp) challenge(ctx context.Context, n need) (*Challenge, error) {
+	n.ahead = true
+	if out, done := s.lookAgain(ctx, &n, s.sessions.Continue); done {
+		return nil, out.Err
+	}
+	offered, out, done := s.check(ctx, &n)
+	if done {
+		return nil, out.Err
+	}
+	return s.approvals.challenge(n.held, n.subject, n.scopes, offered), nil
+}
+
+// withoutAsking meets n from what is held or known, or returns the scopes that it cannot.
+func (s *stepUp) withoutAsking(ctx context.Context, n need) (g grant, missing []Scope, err error) {
+	for _, scope := range n.scopes {
 		var ok bool
-		if g, ok, err = c.takeHeld(ctx, &held, need{login: login, scope: scope, op: open.name}); !ok {
-			return grant{}, cmp.Or(err, errNoProof)
+		if n.ahead {
+			_, ok = n.held.Find(n.want(scope))
+		} else if g, ok, err = s.takeHeld(ctx, n); err != nil {
+			return grant{}, nil, err
+		}
+		if !ok && (n.forced || !s.cache.NotRequired(n.held.SignInID(), string(scope), n.held.At)) {
+			missing = append(missing, scope)
 		}
 	}
+	return g, missing, nil
+}
+
+// takeHeld returns a held token for n's one scope, and removes it if it is single-use.
+func (s *stepUp) takeHeld(ctx context.Context, n need) (grant, bool, error) {
+	token, ok, err := s.sessions.Tokens.Take(ctx, n.held, n.want(n.scopes[0]))
+	return grant{Token: token, fromStore: token.SingleUse}, ok, err
+}
+
+// wait queues for a step-up. Callers of a multi-use scope share one, and callers of
+// a single-use scope get one each.
+func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
+	if s.sessions.Nested(ctx) {
+		return grant{}, s.checker.refuseIfRequired(ctx, n.held, n.scopes, n.forced)
+	}
+	want, deadline := n.want(n.scopes[0]), retry.Deadline(ctx)
+	var places *pace.Reservation // set only by this caller's own run, before it is served
+	g, err := s.queue.Wait(ctx, queue.Job[grant]{
+		Group: n.held.SignInID(),
+		Keys:  n.tokenScopes(),
+		Run: func(ctx context.Context, finish func(outcome) bool) {
+			s.run(WithScope(ctx, ""), n, deadline, func(out outcome) {
+				places, out.Value.places = out.Value.places, nil
+				if !finish(out) {
+					places.Release()
+					s.unspent(ctx, n.held, out.Value)
+				}
+			})
+		},
+		Exclusive: func() bool { return s.expectsSingleUse(want.Scope) },
+		// Not for a caller that has just been refused with this very answer.
+		Accepts: func(g grant) bool { return !n.forced || g.JWT != "" && !want.Excepts(g.Token) },
+	})
+	if shared, ok := err.(*ChallengeError); ok { //nolint:errorlint // a wrapped one is not this step-up's
+		// Each caller gets a challenge that is bound to its own call.
+		ch := shared.Challenge
+		return grant{}, &ChallengeError{s.approvals.challenge(n.held, n.subject, ch.Scopes, ch.Credentials)}
+	} else if err != nil {
+		return grant{}, err
+	}
+	g.places = places
 	return g, nil
 }
 
-// look returns a grant for n from the store, or else the scopes that n lacks.
-func (c *Client) look(ctx context.Context, n need) (grant, []Scope, error) {
-	held, err := c.load(ctx, n.login)
-	if err != nil {
-		return grant{}, nil, err
+func (s *stepUp) expectsSingleUse(scope string) bool {
+	if singleUse, seen := s.cache.SingleUse(scope); seen {
+		return singleUse
 	}
-	if n.ahead != nil {
-		lacking := c.lacking(&held, n)
-		// A request in the same line must not read this as "no token is needed".
-		token, _ := held.Find(string(n.ahead[0]), n.op.binding(), held.at)
-		return grant{Token: token, stored: true}, lacking, nil
-	}
-	if g, ok, err := c.ready(ctx, &held, n); ok || err != nil {
-		return g, nil, err
-	}
-	return grant{}, n.scopes(), nil
+	return Scope(scope).exclusive() || scope == confirmScope
 }
 
-// lacking returns the scopes of n.ahead that are neither held nor waived.
-func (c *Client) lacking(held *snapshot, n need) []Scope {
-	return slices.DeleteFunc(slices.Clone(n.ahead), func(scope Scope) bool {
-		_, ok := held.Find(string(scope), n.op.binding(), held.at)
-		return ok || c.learned.waived(n.login, scope, held.at)
-	})
-}
-
-// challenge returns the challenge for those of scopes that are required, or nil if none is.
-func (c *Client) challenge(ctx context.Context, n need, scopes []Scope) (*Challenge, error) {
-	scopes, checked, err := c.required(ctx, n, scopes)
-	if err != nil || len(scopes) == 0 {
-		return nil, err
+// run is one step-up. It calls finish once, and before it gives up the prompt's
+// turn, so that a refusal reaches other callers before they can prompt.
+func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish func(outcome)) {
+	if out, done := s.lookAgain(ctx, &n, s.sessions.Continue); done {
+		finish(out)
+		return
 	}
-	offered, err := c.offer(ctx, n.login, checked)
-	if err != nil {
-		return nil, err
+	// The check comes before the turn, so that a call which needs no proof never
+	// waits for another's prompt.
+	offered, out, done := s.check(retry.WithSoftDeadline(ctx, deadline), &n)
+	if !done && !s.prompter.exists() {
+		out, done = outcome{Err: &ChallengeError{s.approvals.challenge(n.held, n.subject, n.scopes, offered)}}, true
 	}
-	if len(offered) == 0 {
-		return nil, fmt.Errorf("stepup: the user has nothing to prove %s with: %w", scopes, ErrNoMethod)
+	if done {
+		finish(out)
+		return
 	}
-	return &Challenge{Scopes: scopes, Credentials: offered, Operation: n.op, client: c, login: n.login}, nil
-}
-
-// required asks the server about each scope. It returns those that need a
-// proof, and the first answer that lists credentials. A failed check counts as
-// required, and so does any answer after the server has refused the request.
-func (c *Client) required(ctx context.Context, n need, scopes []Scope) (required []Scope, listing wire.Checked, err error) {
-	for _, scope := range scopes {
-		var checked wire.Checked
-		err := c.do(ctx, call{method: http.MethodPost, path: "stepUp/check", login: n.login, in: wire.Check{Scope: string(scope)}, out: &checked})
-		switch {
-		case ctx.Err() != nil:
-			return nil, listing, ctx.Err()
-		case errors.Is(err, ErrSessionExpired):
-			return nil, listing, err
-		case err != nil:
-			c.cfg.Logger.WarnContext(ctx, "the check failed, so step-up counts as required", "scope", scope, "error", err)
-		case checked.IsRequired != nil && !*checked.IsRequired && !n.forced:
-			c.cfg.Logger.DebugContext(ctx, "step-up is not required", "scope", scope)
-			c.learned.note(scope, func(f *scopeFacts) { f.waivedFor, f.waivedAt = n.login, c.now() })
-			continue
-		case len(listing.Credentials) == 0:
-			listing = checked
+	err := s.sessions.InPromptTurn(ctx, func(ctx context.Context) error {
+		// Whoever had the turn before may have proved what is needed.
+		out, done := s.lookAgain(ctx, &n, s.sessions.Reload)
+		if !done {
+			out = s.ask(ctx, n, offered, deadline)
 		}
-		required = append(required, scope)
+		finish(out)
+		return nil
+	})
+	if err != nil {
+		finish(outcome{Err: err})
 	}
-	return required, listing, nil
+}
+
+// check narrows n to the scopes that Dynamic requires, and returns what the user may
+// prove. It is done if nothing is left to ask for.
+func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out outcome, done bool) {
+	n.scopes, offered, out.Err = s.checker.check(ctx, n.held, n.scopes, n.forced)
+	if out.Err != nil || len(n.scopes) == 0 {
+		out.OwnerOnly = isOwnDeadline(out.Err, retry.Deadline(ctx))
+		return nil, out, true
+	}
+	// The check has shown the server's time, by which a held token may still be live.
+	out, done = s.lookAgain(ctx, n, s.sessions.Continue)
+	return offered, out, done
+}
+
+// lookAgain brings n up to date after a wait. It is done if nothing is left to ask for.
+func (s *stepUp) lookAgain(ctx context.Context, n *need, read readFunc) (out outcome, done bool) {
+	if n.held, out.Err = read(ctx, n.held); out.Err == nil {
+		out.Value, n.scopes, out.Err = s.withoutAsking(ctx, *n)
+	}
+	out.OwnerOnly = out.Err == nil && (n.ahead || out.Value.SingleUse)
+	return out, len(n.scopes) == 0 || out.Err != nil
+}
+
+type readFunc func(context.Context, session.Snapshot) (session.Snapshot, error)
+
+// ask runs the prompt, and returns the token that it got.
+func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline time.Time) outcome {
+	places, err := s.api.Reserve(retry.WithSoftDeadline(ctx, deadline), requestsPerStepUp)
+	if err != nil {
+		return outcome{Err: err, OwnerOnly: true}
+	}
+	// A proof that the prompt makes in two halves leaves its token in the store,
+	// under a name that only this step-up knows.
+	n.binding = binding.Narrow(n.binding)
+	ch := s.approvals.challenge(n.held, n.subject, n.scopes, offered)
+	token, proved, err := s.prompter.run(ctx, ch, n.held.User(), places)
+	if err == nil && !proved {
+		token, err = s.collect(ctx, n)
+	}
+	if err == nil && !covers(token, n.tokenScopes()) {
+		err = errNoProof
+	}
+	if err != nil {
+		places.Release()
+		return outcome{Err: promptError{err}, FailKeys: n.tokenScopes()}
+	}
+	return outcome{Value: grant{Token: token, places: places}, OwnerOnly: token.SingleUse}
+}
+
+// collect takes the token that a prompt got through Finish, on any client of the store.
+func (s *stepUp) collect(ctx context.Context, n need) (token tokenstate.Token, err error) {
+	held, err := s.sessions.Reload(ctx, n.held)
+	if err == nil {
+		token, _, err = s.sessions.Tokens.Take(ctx, held, n.want(n.scopes[0]))
+	}
+	return token, err
+}
+
+func covers(token tokenstate.Token, scopes []string) bool {
+	return !slices.ContainsFunc(scopes, func(scope string) bool { return !slices.Contains(token.Scopes, scope) })
+}
+
+// refused forgets what led to a step-up refusal: the token, or the belief that
+// none was needed.
+func (s *stepUp) refused(ctx context.Context, scope Scope, g grant) {
+	s.cache.SetRequired(string(scope))
+	if g.JWT == "" || g.SingleUse {
+		return
+	}
+	if err := s.sessions.Tokens.Remove(ctx, g.Token); err != nil {
+		s.log.WarnContext(ctx, "refused token not dropped", "scope", scope, "error", err)
+	}
+}
+
+// unspent gives back a held single-use token that the server surely did not act on.
+// One that came from a prompt is dropped, since its call is giving up.
+func (s *stepUp) unspent(ctx context.Context, held session.Snapshot, g grant) {
+	if !g.fromStore {
+		return
+	}
+	log := s.log.With("user", held.User(), "scope", strings.Join(g.Scopes, " "))
+	if err := s.sessions.Tokens.Add(ctx, held, g.Token); err != nil {
+		log.InfoContext(ctx, "unspent token dropped", "error", err)
+	} else {
+		log.DebugContext(ctx, "unspent token kept")
+	}
+}
+
+// dismissOthers fails the callers of every sign-in but the current one, and ends
+// their prompts.
+func (s *stepUp) dismissOthers() {
+	current := s.sessions.LastSignInID()
+	s.queue.FailAll(session.ErrUserChanged, func(id string) bool { return id != current })
 }

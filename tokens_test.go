@@ -161,17 +161,23 @@ func TestTokenIsTakenOutForAnotherLibrary(t *testing.T) {
 	r.Prompted(2)
 }
 
-func TestChangeOfUserDropsEveryToken(t *testing.T) {
+func TestAnotherSignInDropsEveryToken(t *testing.T) {
 	r := rig.New(t)
 	c := r.Client()
-	rig.OK(t, c.Elevate(t.Context(), stepup.ScopeCredentialUnlink), c.SetSession(t.Context(), r.User.Config().Session))
-	rig.OK(t, c.Unlink(t.Context(), r.Spare()))
+	rig.OK(t, c.Elevate(t.Context(), stepup.ScopeCredentialUnlink))
+
+	// The same sign-in, as a browser has refreshed it, keeps its tokens.
+	browser := r.Client()
+	r.Advance(5 * time.Minute)
+	rig.OK(t, c.SetSession(t.Context(), refreshed(t, r, browser)), c.Unlink(t.Context(), r.Spare()))
 	r.Prompted(1)
 
-	r.User = r.NewUser()
-	rig.OK(t, c.SetSession(t.Context(), r.User.Config().Session), c.Unlink(t.Context(), r.Spare()))
-	r.Prompted(2)
-	r.Count(rig.Unlink, 2)
+	for i, user := range []*stepuptest.User{r.User, r.NewUser()} { // another device, then another user
+		r.User = user
+		rig.OK(t, c.SetSession(t.Context(), user.Config().Session), c.Unlink(t.Context(), r.Spare()))
+		r.Prompted(2 + i)
+	}
+	r.Count(rig.Unlink, 3)
 }
 
 func TestFailedElevateLeavesNoApproval(t *testing.T) {

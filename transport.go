@@ -2,186 +2,174 @@ package stepup
 
 import (
 	"cmp"
-	"context"
 	"fmt"
+	"log/slog"
 	"net/http"
+	"slices"
 
-	retry "github.com/stepup-go/stepup/internal/retry/old"
-	rewind "github.com/stepup-go/stepup/internal/rewind/old"
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// transport is the RoundTripper that Client.Transport returns.
-type transport struct{ *Client }
+// transport puts an elevated token on the requests that need one. It knows which
+// scope a request needs (scopes.go) and when to send it again. It leaves getting
+// a token to stepUp, and the session and a 401 to the session manager.
+type transport struct {
+	api      *api.Client
+	sessions *session.Manager
+	stepUp   *stepUp
+}
 
-func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	area, path, ours := t.site.locate(req)
+// RoundTrip sends a raw request, which is one that the app built itself.
+func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	area, path, ours := t.api.Site.Locate(req)
 	if !ours {
-		return t.cfg.Base.RoundTrip(req)
+		return t.api.Base.RoundTrip(req)
 	}
-	x := exchange{c: t.Client, req: req, base: t.cfg.Base, area: area, path: path}
-	x.scope, _ = req.Context().Value(scopeKey{}).(Scope)
-	return x.run()
-}
-
-// exchange is one request on its way through step-up. Raw requests and the
-// client's own calls both travel as one.
-type exchange struct {
-	c    *Client
-	req  *http.Request // the caller's, and never changed
-	base http.RoundTripper
-	area area
-	path string
-	body rewind.Body
-
-	scope Scope // empty if the request is not ours to step up
-	op    Operation
-
-	session *session // nil if there is none
-	pinned  bool     // session is not the store's: send it as it is
-	login   string   // the user that the request began under, and must end under
-	given   given    // the caller's own credentials
-
-	grant   grant
-	exposed bool               // the server may have acted on grant
-	beside  []tokenstate.Token // the tokens that were held when grant was chosen
-
-	// Each clear refusal earns a bounded number of resends.
-	steppedUp, resent, signedIn bool
-	waits                       int
-}
-
-// run sends the request until it gets an answer that is the caller's to see.
-func (x *exchange) run() (*http.Response, error) {
-	defer x.finish()
-	if err := x.classify(); err != nil {
+	r := new(session.Request)
+	if err := r.Open(req, area, path); err != nil {
 		return nil, err
 	}
-	for {
-		if err := x.authorize(); err != nil {
-			return nil, err
-		}
-		resp, err := x.send()
-		if err != nil {
-			return nil, err
-		}
-		if again, err := x.review(resp); err != nil {
-			return nil, err
-		} else if !again {
-			return resp, nil
-		}
-	}
-}
+	defer r.Body.Close()
 
-// classify finds the scope that the request needs.
-func (x *exchange) classify() (err error) {
-	x.given = givenBy(x.req.Header)
-	method := cmp.Or(x.req.Method, http.MethodGet)
-	route, target := findRoute(x.area, method, x.path)
-	if x.body, err = rewind.Of(x.req, route != nil && route.alsoProves); err != nil {
-		return fmt.Errorf("stepup: %w", err)
-	}
+	g, err := gateOf(&r.Request, scopeFrom(req.Context()))
 	switch {
-	case route != nil && route.alsoProves && requestsScopes(x.body.Bytes()):
-		x.scope = ""
-	case route != nil:
-		x.scope = route.scope
-		x.op = cmp.Or(x.op, Operation{Action: route.action, Target: target})
-	case x.scope != "":
-		x.op = Operation{Action: "call " + method, Target: x.path}
-		_, err = cleanScopes([]Scope{x.scope})
+	case err != nil:
+	case r.Caller.Authorized && !g.applies():
+		// It needs nothing that the client holds.
+	case r.Caller.Authorized && !r.Caller.IsAPIToken():
+		// A request with a JWT of its own is no reason to sign in or to refresh.
+		r.Held, err = t.sessions.Admitted(req.Context())
+	default:
+		r.Held, err = t.sessions.Current(req.Context())
 	}
-	return err
-}
-
-// authorize gets the session and, if the request is gated, a token.
-func (x *exchange) authorize() error {
-	ctx := x.req.Context()
-	if x.pinned || x.given.authorized && x.scope == "" {
-		x.scope = ""
-		return nil
-	}
-	held, err := x.state(ctx)
-	if err != nil {
-		return err
-	}
-	if x.session == nil || !x.given.leavesStepUpTo(x.session) {
-		x.scope = ""
-	}
-	if x.scope == "" || x.grant.JWT != "" {
-		return nil
-	}
-
-	n := need{login: x.login, scope: x.scope, op: x.op, forced: x.steppedUp}
-	if !x.steppedUp {
-		x.beside = held.Tokens
-	} else {
-		n.doubted = x.beside
-	}
-	var ok bool
-	if x.grant, ok, err = x.c.ready(ctx, &held, n); ok || err != nil {
-		return err
-	}
-	if x.grant, err = x.c.await(ctx, n); err != nil {
-		return err
-	}
-	_, err = x.state(ctx) // a proof brings a new session
-	return err
-}
-
-// state reads the store, and holds the request to the user that it finds. A
-// request with a JWT of its own is no reason to sign in or to refresh.
-func (x *exchange) state(ctx context.Context) (held snapshot, err error) {
-	if x.given.authorized && !x.given.isAPIToken() {
-		held, err = x.c.load(ctx, x.login)
-	} else {
-		held, err = x.c.current(ctx, x.login)
-	}
-	if err == nil {
-		x.session, x.login = held.session, held.Login
-	}
-	return held, err
-}
-
-// repeatable reports whether the retry layer may send the request again by
-// itself. A caller's own token may be single-use for all we know.
-func (x *exchange) repeatable() bool {
-	return retry.IsRead(x.req.Method) && (x.req.Body == nil || x.req.Body == http.NoBody) && !x.grant.SingleUse && !x.given.elevated
-}
-
-// send makes one attempt.
-func (x *exchange) send() (resp *http.Response, err error) {
-	ctx, c := x.req.Context(), x.c
-	out, err := x.outgoing()
 	if err != nil {
 		return nil, err
 	}
-	if x.repeatable() {
-		login := x.login
-		resp, err = retry.Read(x.base, out, c.cfg.Logger, func() error { return c.stillSignedIn(ctx, login) })
-	} else {
-		retry.Forbid(out)
-		x.exposed = true
-		if resp, err = x.base.RoundTrip(out); err != nil {
-			if x.exposed = !retry.NeverLeft(err); x.exposed {
-				c.cfg.Logger.WarnContext(ctx, "not resending: the server may have acted", "scope", x.scope)
-				err = fmt.Errorf("%w: %w", err, ErrOutcomeUnknown)
-			}
+	return t.send(r, g)
+}
+
+// sendCall sends one of the SDK's own calls, which already has its session.
+func (t *transport) sendCall(r *session.Request, about subject) (*http.Response, error) {
+	g, err := gateOf(&r.Request, "")
+	if err != nil {
+		return nil, err
+	}
+	about.op = cmp.Or(about.op, g.op)
+	g.subject = about
+	return t.send(r, g)
+}
+
+// send sends r with the token that it needs. If Dynamic answers that it wants a
+// step-up, that outranks all that the client believed, and r is sent once more.
+func (t *transport) send(r *session.Request, g gate) (*http.Response, error) {
+	if !g.applies() || !mayElevate(r) {
+		return t.sessions.Send(r)
+	}
+	heldBefore := r.Held.Tokens
+	first, err := t.tokenFor(r, &g)
+	if err != nil {
+		return nil, err
+	}
+	resp, refused, err := t.sendWith(r, g.scope, first)
+	if !refused || !r.Body.Resendable() {
+		return resp, err
+	}
+	api.Discard(resp)
+
+	second, err := t.tokenAfterRefusal(r, &g, first, heldBefore)
+	if err != nil {
+		return nil, err
+	}
+	resp, _, err = t.sendWith(r, g.scope, second)
+	return resp, err
+}
+
+// tokenFor returns the token for a request's first attempt. The grant is empty if
+// none is needed.
+func (t *transport) tokenFor(r *session.Request, g *gate) (grant, error) {
+	if token, ok := t.stepUp.ready(&r.Held, g.scope); ok {
+		return grant{Token: token}, nil
+	}
+	if g.uncertain == nil {
+		return t.stepUpFor(r, needOf(r, g))
+	}
+	// The route may not be gated at all, so it gets only a token that is held.
+	for _, scope := range g.uncertain {
+		n := needOf(r, g)
+		n.scopes = []Scope{scope}
+		if held, ok, err := t.stepUp.takeHeld(r.Context(), n); ok || err != nil {
+			g.scope = scope
+			return held, err
 		}
 	}
-	if err != nil {
-		return nil, err
-	}
-	resp.Request = x.req // not the copy, which holds the tokens
-	c.clock.observe(resp, c.cfg.Now)
-	return resp, nil
+	return grant{}, nil
 }
 
-// finish closes a body that was never sent, and gives back a token that was
-// taken from the store and surely not spent.
-func (x *exchange) finish() {
-	x.body.Close()
-	if x.grant.taken && !x.exposed {
-		x.c.putBack(x.req.Context(), x.login, x.grant.Token)
+func (t *transport) tokenAfterRefusal(r *session.Request, g *gate, refused grant, heldBefore []tokenstate.Token) (_ grant, err error) {
+	if len(g.uncertain) > 1 {
+		if g.scope, err = t.stepUp.checker.firstRequired(r.Context(), r.Held, g.uncertain); err != nil {
+			return grant{}, err
+		}
 	}
+	n := needOf(r, g)
+	n.forced = true
+	if refused.JWT != "" {
+		// There is one resend, and what revoked this token has likely revoked those beside it.
+		n.rejectedTokens = append(slices.Clip(heldBefore), refused.Token)
+	}
+	return t.stepUpFor(r, n)
 }
+
+// stepUpFor gets a token, and then the session as it is after the proof.
+func (t *transport) stepUpFor(r *session.Request, n need) (g grant, err error) {
+	g, r.Held, err = t.stepUp.obtain(r.Context(), n)
+	return g, err
+}
+
+// sendWith sends r with one grant, and reports whether Dynamic refused it for want
+// of a step-up.
+func (t *transport) sendWith(r *session.Request, scope Scope, g grant) (resp *http.Response, refused bool, err error) {
+	defer g.places.Release()
+	r.Scope, r.Token, r.SingleUse, r.MayHaveRun = string(scope), g.JWT, g.SingleUse, false
+	r.Places = cmp.Or(g.places, r.Places)
+
+	resp, err = t.sessions.Send(r)
+	switch {
+	case err == nil && resp.StatusCode == http.StatusForbidden && r.Failure.WantsStepUp():
+		t.api.Log(slog.LevelInfo, "server asked for step-up", &r.Request, api.ResponseAttrs(&r.Request, resp)...)
+		t.stepUp.refused(r.Context(), scope, g)
+		return resp, true, nil
+	case !r.MayHaveRun:
+		t.stepUp.unspent(r.Context(), r.Held, g)
+	}
+	return resp, false, err
+}
+
+// needOf describes the token that r needs.
+func needOf(r *session.Request, g *gate) need {
+	n := need{held: r.Held, scopes: []Scope{g.scope}, subject: g.subject}
+	if n.binding == "" {
+		n.binding = binding.Request(&r.Request, g.volatile)
+	}
+	return n
+}
+
+// mayElevate reports whether the client's elevated tokens belong on r: it has none
+// of its own, and it speaks for the client's user or for the app itself.
+func mayElevate(r *session.Request) bool {
+	switch caller := r.Caller; {
+	case !r.Held.Stored() || caller.Elevated:
+		return false
+	case !caller.Authorized || caller.IsAPIToken() || caller.Bearer == r.Held.Session.JWT():
+		return true
+	}
+	other, err := claims.Parse(r.Caller.Bearer)
+	return err == nil && other.Subject != "" && other.Subject == r.Held.User()
+}
+
+// Format prints nothing that the client holds.
+func (*transport) Format(f fmt.State, _ rune) { fmt.Fprint(f, "stepup.Transport") }

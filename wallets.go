@@ -1,6 +1,7 @@
 package stepup
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"encoding/json"
@@ -10,10 +11,21 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
 )
+
+// EmbeddedWallet is a wallet whose key Dynamic splits between its servers and you.
+type EmbeddedWallet struct {
+	Address string
+	Chain   Chain
+	// Path is the derivation path. It is empty if the key is not derived.
+	Path []uint32
+}
 
 // ExportRequest names the embedded wallet whose key is to be exported.
 type ExportRequest struct {
@@ -24,34 +36,16 @@ type ExportRequest struct {
 	AddressType string // optional, for Bitcoin
 	ShareSetID  string // optional
 
-	// Description, if it is set, is what the person is asked to approve.
+	// Description, if it is set, is what the person is shown in place of the wallet's
+	// id. It completes "Confirm that you want to …", in at most 4 KiB.
 	Description string
-}
-
-// ExportWallet steps up, and opens the room in which a wallet's key is
-// exported. It returns no key. ctx bounds the opening; close the room when done.
-func (c *Client) ExportWallet(ctx context.Context, r ExportRequest) (*Room, error) {
-	id, err := cleanID("stepup: ExportRequest.WalletID", r.WalletID)
-	if err != nil {
-		return nil, err
-	}
-	if text.Trim(r.ExportID) == "" {
-		return nil, errors.New("stepup: ExportRequest.ExportID is empty: Dynamic's MPC library gives one")
-	}
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return c.openRoom(ctx, call{
-		path: "waas/" + id + "/privateKey/export", op: Operation{Action: r.Description}, login: held.Login, header: http.Header{},
-		in: wire.Export{ExportID: r.ExportID, AddressType: r.AddressType, ShareSetID: r.ShareSetID},
-	})
 }
 
 // SignRequest names an embedded wallet and what it is to sign.
 type SignRequest struct {
 	WalletID string
-	// Set one of Message, which is sent as it is, and Bytes, which go as 0x hex.
+	// Set one of Message, which is sent as it is, and Bytes, which go as 0x hex and
+	// so are for EVM wallets only.
 	Message string
 	Bytes   []byte
 	// IsFormatted says that the message is a ready hash.
@@ -65,8 +59,14 @@ type SignRequest struct {
 	RoomID        string          // optional, and not with Delegation: a room made earlier
 	BitcoinConfig json.RawMessage // optional, and not with Delegation
 
-	// Description, if it is set, is what the person is asked to approve.
+	// Description is as in an ExportRequest. Whatever it says, a single-use approval
+	// is bound to the wallet and the message.
 	Description string
+}
+
+// LogValue logs the wallet, and neither the message nor the delegation's secrets.
+func (r SignRequest) LogValue() slog.Value {
+	return slog.GroupValue(slog.String("wallet", r.WalletID), slog.Bool("delegated", r.Delegation != Delegation{}))
 }
 
 // Delegation is an app's right to sign with a user's wallet. It works without a
@@ -74,50 +74,6 @@ type SignRequest struct {
 type Delegation struct {
 	APIToken     string // the environment's, starting dyn_
 	WalletAPIKey string // from the delegation webhook
-}
-
-// OpenSigningRoom steps up if the environment asks, and opens the room in which
-// a wallet signs. It returns no signature. ctx bounds the opening; close the
-// room when done.
-func (c *Client) OpenSigningRoom(ctx context.Context, r SignRequest) (*Room, error) {
-	id, err := cleanID("stepup: SignRequest.WalletID", r.WalletID)
-	if err != nil {
-		return nil, err
-	}
-	body := wire.Sign{
-		Message: r.Message, IsFormatted: r.IsFormatted, RoomID: r.RoomID,
-		Context: r.Context, BitcoinConfig: r.BitcoinConfig, ShareSetID: r.ShareSetID,
-	}
-	if (r.Message == "") == (len(r.Bytes) == 0) {
-		return nil, errors.New("stepup: set one of SignRequest.Message and SignRequest.Bytes")
-	} else if r.Message == "" {
-		body.Message = "0x" + hex.EncodeToString(r.Bytes)
-	}
-	if r.Delegation != (Delegation{}) {
-		return c.openDelegated(ctx, id, r.Delegation, body, Operation{Action: r.Description})
-	}
-	held, err := c.signedIn(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return c.openRoom(ctx, call{path: "waas/" + id + "/signMessage", op: Operation{Action: r.Description}, login: held.Login, header: http.Header{}, in: body})
-}
-
-func (c *Client) openDelegated(ctx context.Context, walletID string, d Delegation, body wire.Sign, op Operation) (*Room, error) {
-	token, tokenErr := cleanSecret("stepup: Delegation.APIToken", d.APIToken)
-	key, keyErr := cleanSecret("stepup: Delegation.WalletAPIKey", d.WalletAPIKey)
-	switch {
-	case tokenErr != nil || keyErr != nil:
-		return nil, errors.Join(tokenErr, keyErr)
-	case !strings.HasPrefix(token, apiTokenPrefix):
-		return nil, errors.New("stepup: Delegation.APIToken must be an API token, which starts with dyn_")
-	case body.RoomID != "" || body.BitcoinConfig != nil:
-		return nil, errors.New("stepup: delegated signing takes no RoomID and no BitcoinConfig")
-	}
-	return c.openRoom(ctx, call{
-		area: serverArea, path: "waas/" + walletID + "/delegatedAccess/signMessage", in: body, op: op, secrets: []string{token, key},
-		header: http.Header{headerAuthorization: {bearerPrefix + token}, headerWalletKey: {key}},
-	})
 }
 
 // Format prints the delegation without its secrets.
@@ -128,39 +84,126 @@ func (d Delegation) Format(f fmt.State, _ rune) {
 // LogValue logs what Format prints.
 func (d Delegation) LogValue() slog.Value { return printed(d) }
 
-// LogValue logs the wallet, and neither the message nor the delegation's secrets.
-func (r SignRequest) LogValue() slog.Value {
-	return slog.GroupValue(slog.String("wallet", r.WalletID), slog.Bool("delegated", r.Delegation != Delegation{}))
+func (d Delegation) cleanAPIToken() (string, error) {
+	token, err := clean.Secret("stepup: Delegation.APIToken", d.APIToken)
+	if err == nil && !strings.HasPrefix(token, api.APITokenPrefix) {
+		err = errs.Invalid("stepup: Delegation.APIToken must be an API token, which starts with dyn_")
+	}
+	return token, err
 }
 
-// EmbeddedWallet is a wallet whose key Dynamic splits into shares.
-type EmbeddedWallet struct {
-	Address string
-	Chain   Chain
-	// Path is the derivation path. It is empty if the key is not derived.
-	Path []uint32
+// Room is a short session in which Dynamic's servers and the holder of a wallet's
+// key share sign or export together. The package wallet joins one for you. Its
+// methods are safe for concurrent use.
+type Room struct {
+	ID string
+	// ServerKeygenIDs names the server's parties. It may be empty for signing.
+	ServerKeygenIDs []string
+
+	stream *api.Stream // nil if the server answered in plain JSON
 }
 
-// EmbeddedWallet reads one of the signed-in user's embedded wallets or, if d is
-// set, a wallet that was delegated to the app.
-func (c *Client) EmbeddedWallet(ctx context.Context, walletID string, d Delegation) (EmbeddedWallet, error) {
-	id, err := cleanID("stepup: the wallet id", walletID)
+// Wait returns the error that the server reports after the room has opened. It
+// returns nil once the stream ends or is closed without one, and at once if
+// there is no stream. If ctx ends first, the room stays open.
+func (r *Room) Wait(ctx context.Context) error {
+	if r.stream == nil {
+		return nil
+	}
+	return r.stream.Wait(ctx)
+}
+
+// Close ends the room's stream. It may be called more than once, and on nil.
+func (r *Room) Close() error {
+	if r == nil || r.stream == nil {
+		return nil
+	}
+	return r.stream.Close()
+}
+
+// wallets has the calls about embedded wallets.
+type wallets struct {
+	sessions *session.Manager
+	caller   *caller // through the transport, since these calls are gated
+}
+
+func (w wallets) export(ctx context.Context, r ExportRequest) (*Room, error) {
+	id, err := clean.ID("stepup: ExportRequest.WalletID", r.WalletID)
+	if err := cmp.Or(err, checkShown("ExportRequest.Description", r.Description)); err != nil {
+		return nil, err
+	}
+	if text.Trim(r.ExportID) == "" {
+		return nil, errs.Invalid("stepup: ExportRequest.ExportID is empty: Dynamic's MPC library gives one")
+	}
+	body := wire.Export{ExportID: r.ExportID, AddressType: r.AddressType, ShareSetID: r.ShareSetID}
+	call := api.Call{Path: "waas/" + id + "/privateKey/export", Header: api.StreamHeader(), In: body}
+	return w.openRoom(ctx, w.sessions.Require, call, r.Description)
+}
+
+func (w wallets) sign(ctx context.Context, r SignRequest) (*Room, error) {
+	id, err := clean.ID("stepup: SignRequest.WalletID", r.WalletID)
+	if err := cmp.Or(err, checkShown("SignRequest.Description", r.Description)); err != nil {
+		return nil, err
+	}
+	body := wire.Sign{
+		Message: r.Message, IsFormatted: r.IsFormatted, RoomID: r.RoomID,
+		Context: r.Context, BitcoinConfig: r.BitcoinConfig, ShareSetID: r.ShareSetID,
+	}
+	if (r.Message == "") == (len(r.Bytes) == 0) {
+		return nil, errs.Invalid("stepup: set one of SignRequest.Message and SignRequest.Bytes")
+	} else if r.Message == "" {
+		body.Message = "0x" + hex.EncodeToString(r.Bytes)
+	}
+	call := api.Call{Path: "waas/" + id + "/signMessage", Header: api.StreamHeader(), In: body}
+	if r.Delegation == (Delegation{}) {
+		return w.openRoom(ctx, w.sessions.Require, call, r.Description)
+	}
+
+	token, tokenErr := r.Delegation.cleanAPIToken()
+	key, keyErr := clean.Secret("stepup: Delegation.WalletAPIKey", r.Delegation.WalletAPIKey)
+	if err := errors.Join(tokenErr, keyErr); err != nil {
+		return nil, err
+	}
+	if r.RoomID != "" || r.BitcoinConfig != nil {
+		return nil, errs.Invalid("stepup: delegated signing takes no RoomID and no BitcoinConfig")
+	}
+	call.Area, call.Path, call.Secrets = api.Server, "waas/"+id+"/delegatedAccess/signMessage", []string{token, key}
+	call.Header.Set(api.HeaderAuthorization, api.BearerPrefix+token)
+	call.Header.Set("X-Dyn-Wallet-Api-Key", key)
+	return w.openRoom(ctx, w.sessions.Current, call, r.Description) // a session is optional
+}
+
+func (w wallets) openRoom(ctx context.Context, load func(context.Context) (session.Snapshot, error), call api.Call, description string) (*Room, error) {
+	held, err := load(ctx)
 	if err != nil {
-		return EmbeddedWallet{}, errs.Mark(err, ErrInvalidInput)
+		return nil, err
+	}
+	call.Method = http.MethodPost
+	reply, _, err := w.caller.open(ctx, held, call, subject{description: description})
+	if err != nil {
+		return nil, err
+	}
+	room, stream, err := reply.Room()
+	if err != nil {
+		return nil, err
+	}
+	return &Room{ID: room.RoomID, ServerKeygenIDs: room.ServerKeygenIDs, stream: stream}, nil
+}
+
+func (w wallets) read(ctx context.Context, walletID string, d Delegation) (EmbeddedWallet, error) {
+	id, err := clean.ID("stepup: the wallet id", walletID)
+	if err != nil {
+		return EmbeddedWallet{}, err
 	}
 	if d != (Delegation{}) {
-		var reply wire.DelegatedWallet
-		if _, err := c.fetch(ctx, call{
-			method: http.MethodGet, area: serverArea, path: "waas/" + id, out: &reply, pinned: true,
-			header: http.Header{headerAuthorization: {bearerPrefix + d.APIToken}},
-		}); err != nil {
-			return EmbeddedWallet{}, err
-		}
-		chain := map[string]Chain{"EVM": ChainEVM, "SVM": ChainSolana, "SOL": ChainSolana}[reply.Wallet.Chain]
-		return embeddedWallet(reply.Wallet.Address, chain, reply.Wallet.DerivationPath)
+		return w.readDelegated(ctx, id, d)
+	}
+	held, err := w.sessions.Require(ctx)
+	if err != nil {
+		return EmbeddedWallet{}, err
 	}
 	var user wire.User
-	if err := c.doAsUser(ctx, call{method: http.MethodGet, path: "users", out: &user}); err != nil {
+	if err := w.caller.do(ctx, held, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{}); err != nil {
 		return EmbeddedWallet{}, err
 	}
 	for _, cred := range user.Credentials {
@@ -169,6 +212,25 @@ func (c *Client) EmbeddedWallet(ctx context.Context, walletID string, d Delegati
 		}
 	}
 	return EmbeddedWallet{}, errs.Invalid("stepup: the user has no embedded wallet %s: Credentials lists the ids", id)
+}
+
+var delegatedChains = map[string]Chain{"EVM": ChainEVM, "SVM": ChainSolana, "SOL": ChainSolana}
+
+func (w wallets) readDelegated(ctx context.Context, id string, d Delegation) (EmbeddedWallet, error) {
+	token, err := d.cleanAPIToken()
+	if err != nil {
+		return EmbeddedWallet{}, err
+	}
+	var reply wire.DelegatedWallet
+	_, err = w.caller.api.Do(ctx, api.Call{
+		Method: http.MethodGet, Area: api.Server, Path: "waas/" + id, Out: &reply,
+		Header: http.Header{api.HeaderAuthorization: {api.BearerPrefix + token}}, Secrets: []string{token},
+	})
+	if err != nil {
+		return EmbeddedWallet{}, err
+	}
+	found := reply.Wallet
+	return embeddedWallet(found.Address, cmp.Or(delegatedChains[found.Chain], Chain(found.Chain)), found.DerivationPath)
 }
 
 func embeddedWallet(address string, chain Chain, path string) (EmbeddedWallet, error) {

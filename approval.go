@@ -1,0 +1,134 @@
+package stepup
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/pace"
+	"github.com/stepup-go/stepup/internal/scopecache"
+	"github.com/stepup-go/stepup/internal/session"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+const (
+	// confirmScope is the scope of an approval for Confirm, which is held like a token.
+	// It has a space, so no scope of a real token can equal it.
+	confirmScope = "stepup confirm"
+	confirmLife  = 5 * time.Minute
+)
+
+// approvals makes the challenges of step-ups, and the flows that answer them.
+type approvals struct {
+	env    *proofEnv
+	caller *caller
+	cache  *scopecache.Cache
+}
+
+// challenge returns a challenge whose proof approves one subject.
+func (a *approvals) challenge(held session.Snapshot, about subject, scopes []Scope, offered []Credential) *Challenge {
+	held.Tokens = nil // the app may keep a challenge for long
+	return &Challenge{
+		Scopes: slices.Clone(scopes), Credentials: slices.Clone(offered), Operation: about.shown(),
+		source: &challengeSource{env: a.env, purpose: PurposeStepUp, newFlow: func(prompt *openPrompt) proofFlow {
+			return &approvalFlow{approvals: a, held: held, binding: about.binding, prompt: prompt}
+		}},
+	}
+}
+
+// spend passes an approval for Confirm, if it is fresh and Dynamic still accepts
+// the session. No request carries such an approval, so nothing else would check that.
+func (a *approvals) spend(ctx context.Context, held session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
+	ctx, end := a.caller.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
+	defer end()
+	if _, _, err := a.caller.fetch(ctx, held, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{}); err != nil {
+		return err
+	}
+	if !a.env.clock.Now().Before(approval.ExpiresAt) {
+		return fmt.Errorf("stepup: %w", ErrProofExpired)
+	}
+	a.env.log.InfoContext(ctx, "operation confirmed", "user", held.User())
+	return nil
+}
+
+// approvalFlow is a step-up's proof. Its requests are never gated.
+type approvalFlow struct {
+	*approvals
+	held    session.Snapshot
+	binding string
+	prompt  *openPrompt // nil for a proof outside a prompt, and for the second half of a split one
+}
+
+func (f *approvalFlow) describe(v *pendingV1) { v.User, v.For = f.held.User(), f.binding }
+
+func (f *approvalFlow) reserved(call api.Call) api.Call {
+	if f.prompt != nil {
+		call.Places = f.prompt.places
+	}
+	return call
+}
+
+func (f *approvalFlow) call(ctx context.Context, call api.Call) error {
+	return f.caller.do(ctx, f.held, f.reserved(call), subject{})
+}
+
+func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope) error {
+	sessions := f.caller.sessions
+	ctx, end := sessions.Nest(ctx) // a prompt that has the turn may be waiting for this
+	defer end()
+	log, start := f.env.log.With("user", f.held.User(), "scope", strings.Join(scopeNames(scopes), " ")), time.Now()
+	res, held, err := f.caller.fetch(ctx, f.held, f.reserved(call), subject{})
+	if err != nil {
+		log.InfoContext(ctx, "proof failed", "route", call.Method+" "+call.Path, "error", err)
+		return err
+	}
+	token, err := f.tokenIn(res, scopes)
+	keep := &token
+	if err != nil || token.SingleUse && f.prompt != nil {
+		keep = nil // a prompt's single-use token goes to the call that asked, or nowhere
+	}
+	if saveErr := sessions.SaveReply(ctx, held, res, keep); err != nil || saveErr != nil {
+		return cmp.Or(err, saveErr)
+	}
+	log.InfoContext(ctx, "proof accepted", "route", call.Method+" "+call.Path, "single_use", token.SingleUse, "duration", time.Since(start))
+	f.prompt.accept(token)
+	return nil
+}
+
+// tokenIn returns what the reply approves, bound to the call that asked.
+func (f *approvalFlow) tokenIn(res api.Result, scopes []Scope) (tokenstate.Token, error) {
+	token, err := f.env.tokens.Parse(res)
+	if err != nil {
+		return token, err
+	}
+	isConfirm := binding.IsConfirm(f.binding)
+	if isConfirm {
+		scopes = []Scope{scopeUserUpdate}
+	}
+	for _, scope := range scopes {
+		if !slices.Contains(token.Scopes, string(scope)) {
+			return token, fmt.Errorf("stepup: the server accepted the proof but did not grant %s: %w", scope, ErrStepUpRequired)
+		}
+		f.cache.SetSingleUse(string(scope), token.SingleUse)
+	}
+	if isConfirm {
+		// The real token could change the user's profile, so it is discarded.
+		token = tokenstate.Token{
+			JWT: rand.Text(), Scopes: []string{confirmScope}, SingleUse: true,
+			ExpiresAt: f.env.clock.Now().Add(confirmLife),
+		}
+	}
+	if token.SingleUse {
+		token.For = f.binding
+	}
+	return token, nil
+}
+
+func (*approvalFlow) complete(context.Context, *Proof) error { return nil }

@@ -1,0 +1,175 @@
+package stepup
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/scopecache"
+	"github.com/stepup-go/stepup/internal/session"
+	"github.com/stepup-go/stepup/internal/wire"
+)
+
+// checker asks Dynamic which scopes need a proof, and works out what the user may prove.
+type checker struct {
+	caller *caller
+	cache  *scopecache.Cache
+}
+
+// check returns those of scopes that need a proof and, if any does, the credentials
+// to offer. With forced set, every scope needs one.
+func (c checker) check(ctx context.Context, held session.Snapshot, scopes []Scope, forced bool) ([]Scope, []Credential, error) {
+	required, listed, err := c.required(ctx, held, scopes, forced)
+	if err != nil || len(required) == 0 {
+		return nil, nil, err
+	}
+	offered, err := c.offer(ctx, held, listed)
+	if err == nil && len(offered) == 0 {
+		err = fmt.Errorf("stepup: the user has nothing to prove %s with: %w", required, ErrNoMethod)
+	}
+	return required, offered, err
+}
+
+// required returns the scopes that need a proof, and the credentials of the first
+// answer that lists any. A failed check counts as required.
+func (c checker) required(ctx context.Context, held session.Snapshot, scopes []Scope, forced bool) (required []Scope, listed []Credential, err error) {
+	log := c.caller.log
+	for _, scope := range scopes {
+		var checked wire.Checked
+		call := api.Call{Method: http.MethodPost, Path: "stepUp/check", In: wire.Check{Scope: string(scope)}, Out: &checked}
+		switch err := c.caller.do(ctx, held, call, subject{}); {
+		case ctx.Err() != nil:
+			return nil, nil, ctx.Err()
+		case errors.Is(err, ErrSessionExpired), errors.Is(err, api.ErrNoPlace):
+			return nil, nil, err
+		case err != nil:
+			log.WarnContext(ctx, "check failed, so step-up counts as required", "user", held.User(), "scope", scope, "error", err)
+		case checked.IsRequired != nil && !*checked.IsRequired && !forced:
+			log.DebugContext(ctx, "step-up not required", "user", held.User(), "scope", scope)
+			c.cache.SetNotRequired(held.SignInID(), string(scope), c.caller.api.Clock.Now())
+			continue
+		default:
+			log.DebugContext(ctx, "step-up required", "user", held.User(), "scope", scope)
+			if len(listed) == 0 {
+				listed = listedIn(checked)
+			}
+		}
+		required = append(required, scope)
+	}
+	return required, listed, nil
+}
+
+// firstRequired chooses among the scopes that a refused request may need.
+func (c checker) firstRequired(ctx context.Context, held session.Snapshot, scopes []Scope) (Scope, error) {
+	required, _, err := c.required(ctx, held, scopes, false)
+	return append(required, scopes[0])[0], err
+}
+
+// refuseIfRequired is for a call that a prompt has made, which would wait for that
+// prompt for ever if it needed a step-up.
+func (c checker) refuseIfRequired(ctx context.Context, held session.Snapshot, scopes []Scope, forced bool) error {
+	if forced {
+		return errNested
+	}
+	required, _, err := c.required(ctx, held, scopes, false)
+	if err == nil && len(required) > 0 {
+		return errNested
+	}
+	return err
+}
+
+// listedIn returns the check's entries, its default first.
+func listedIn(checked wire.Checked) (listed []Credential) {
+	for _, entry := range checked.Credentials {
+		cred := Credential{ID: entry.ID, Kind: Kind(cmp.Or(entry.Type, entry.Format)), Alias: entry.Alias}
+		if byFormat := (Credential{Kind: Kind(entry.Format)}); !cred.isFactor() && (byFormat.isReauth() || isExternal(byFormat)) {
+			cred.Kind = byFormat.Kind
+		}
+		if entry.ID == checked.DefaultID && entry.ID != "" {
+			listed = slices.Insert(listed, 0, cred)
+		} else {
+			listed = append(listed, cred)
+		}
+	}
+	return listed
+}
+
+func isExternal(c Credential) bool { return c.Kind == KindExternal }
+
+// offer lists what the user may prove. It follows the check where that is of use,
+// and otherwise works the list out from the user's factors and credentials.
+func (c checker) offer(ctx context.Context, held session.Snapshot, listed []Credential) ([]Credential, error) {
+	hasMFA := slices.ContainsFunc(listed, Credential.isFactor)
+	// A passkey beside an email address may be only a way to sign in.
+	hasTOTP := slices.ContainsFunc(listed, func(c Credential) bool { return c.Kind == KindTOTP })
+	unclear := hasMFA && !hasTOTP && slices.ContainsFunc(listed, Credential.isReauth)
+	if len(listed) == 0 || unclear {
+		found, err := c.caller.factors(ctx, held, true)
+		if err != nil {
+			return nil, err
+		}
+		if hasMFA = found.hasMFA; len(listed) == 0 {
+			listed = found.factors
+		}
+	}
+	if hasMFA {
+		return c.offerMFA(ctx, held, listed)
+	}
+	return c.offerReauth(ctx, held, listed)
+}
+
+func (c checker) offerMFA(ctx context.Context, held session.Snapshot, listed []Credential) ([]Credential, error) {
+	// A backend assertion stands in for MFA. Only then is the user worth a request.
+	external := held.Session.External || slices.ContainsFunc(listed, isExternal)
+	offered := slices.DeleteFunc(listed, func(c Credential) bool {
+		return c.isReauth() || c.Kind == KindRecoveryCode || isExternal(c)
+	})
+	if external {
+		user, err := c.caller.credentials(ctx, held, func(userCredentials) bool { return true })
+		if err != nil {
+			return nil, err
+		}
+		offered = appendWhere(offered, user, func(c userCredential) bool { return isExternal(c.Credential) })
+	}
+	return append(offered, recoveryCode), nil
+}
+
+// offerReauth fills in the check's entries, which have no address or number.
+func (c checker) offerReauth(ctx context.Context, held session.Snapshot, listed []Credential) ([]Credential, error) {
+	user, err := c.caller.credentials(ctx, held, func(user userCredentials) bool {
+		unknown := func(entry Credential) bool { return !entry.isFactor() && user.index(entry.ID) < 0 }
+		return len(listed) > 0 && !slices.ContainsFunc(listed, unknown)
+	})
+	if err != nil {
+		return nil, err
+	}
+	var offered []Credential
+	for _, entry := range listed {
+		switch {
+		case user.index(entry.ID) >= 0:
+			offered = appendWhere(offered, user, func(c userCredential) bool { return c.ID == entry.ID })
+		case entry.isReauth(): // the ids do not match after all, so go by kind
+			offered = appendWhere(offered, user, func(c userCredential) bool { return c.Kind == entry.Kind && c.signsIn })
+		case !isExternal(entry):
+			offered = append(offered, entry)
+		}
+	}
+	onlyPasskeys := !slices.ContainsFunc(offered, func(c Credential) bool { return c.Kind != KindPasskey })
+	return appendWhere(offered, user, func(c userCredential) bool {
+		return isExternal(c.Credential) || onlyPasskeys && c.isReauth() && c.signsIn
+	}), nil
+}
+
+// appendWhere adds the credentials that match, once each, and never an embedded wallet.
+func appendWhere(offered []Credential, user userCredentials, match func(userCredential) bool) []Credential {
+	for _, c := range user {
+		if match(c) && !c.Embedded && !slices.Contains(offered, c.Credential) {
+			offered = append(offered, c.Credential)
+		}
+	}
+	return offered
+}

@@ -1,0 +1,193 @@
+package stepup
+
+import (
+	"cmp"
+	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"reflect"
+	"strings"
+	"time"
+
+	"github.com/stepup-go/stepup/internal/clean"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/pace"
+	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+// Config sets up a Client. Only EnvironmentID is required.
+type Config struct {
+	// EnvironmentID names the Dynamic environment.
+	EnvironmentID string
+	// Session is the JWT that the user got when they signed in. It may be empty
+	// until SignIn, or if Store holds a session.
+	//
+	// If Store holds another session, the client uses that only if it came from this
+	// JWT by refreshes and proofs, or once Dynamic has accepted this JWT. Then the
+	// newer of the two wins, and another user's session is replaced.
+	Session string
+	// Prompt asks the user to prove their identity. If it is nil, a call that needs
+	// step-up fails with a [*ChallengeError].
+	Prompt Prompt
+	// BaseURL defaults to https://app.dynamicauth.com/api/v0. Plain http is
+	// accepted for loopback only.
+	BaseURL string
+	// Base sends every request. The default is a pool that all clients share.
+	Base http.RoundTripper
+
+	// Origin is the app's origin, such as https://app.example.com. It is sent
+	// as the Origin header. Wallets and passkeys sign it, so they need it.
+	Origin string
+	// Header is added to each request to the environment that lacks its keys.
+	Header http.Header
+	// Store holds the session and the tokens. The default is this client's memory.
+	// Clients that share a store share their approvals, so give each device its own.
+	Store tokenstate.Store
+	// Logger gets one line for each decision, and never a secret. The default is silent.
+	Logger *slog.Logger
+	// Now is the local clock. The default is time.Now.
+	Now func() time.Time
+	// Captcha supplies a fresh token each time that a code is sent, a wallet signs,
+	// or a social account signs in. Set it if the environment asks for captchas.
+	Captcha func(context.Context) (string, error)
+
+	// Identity lets the client sign in by itself, whenever it has no session
+	// or the server has refused the one it has.
+	Identity Identity
+	// DisableRefresh leaves the session to run out. Set it when a browser uses
+	// the same session, because a refresh ends the session that it replaces.
+	DisableRefresh bool
+	// OnSession is told of each new session, and of a sign-out by an empty
+	// string. Calls do not overlap. It must not block or make requests.
+	OnSession func(jwt string)
+	// DeviceKey is a lasting P-256 key, by which an environment with device
+	// registration knows this machine again.
+	DeviceKey crypto.Signer
+
+	// Pacer, if it is set, keeps the client within Dynamic's rate limits. Give all
+	// the clients behind one IP address the same one.
+	Pacer *Pacer
+}
+
+// Format prints the configuration without its session, headers and keys.
+func (cfg Config) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "Config{EnvironmentID: %q, Session: %s, Origin: %q}",
+		text.Scrub(cfg.EnvironmentID), text.Hide(cfg.Session), text.Scrub(cfg.Origin))
+}
+
+// LogValue logs what Format prints.
+func (cfg Config) LogValue() slog.Value { return printed(cfg) }
+
+// defaultBase is the pool that clients share. It has a deadline for everything
+// but a reply's body, which may be a long-lived stream.
+var defaultBase = &http.Transport{
+	Proxy:                 http.ProxyFromEnvironment,
+	DialContext:           (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
+	TLSHandshakeTimeout:   10 * time.Second,
+	ResponseHeaderTimeout: time.Minute,
+	// Shorter than the minute after which load balancers commonly hang up: a
+	// write that meets a closing connection cannot always be resent.
+	IdleConnTimeout:     50 * time.Second,
+	MaxIdleConnsPerHost: 64,
+	ForceAttemptHTTP2:   true,
+	HTTP2:               &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
+}
+
+var silent = slog.New(slog.DiscardHandler)
+
+// cleanConfig checks the configuration, tidies what was pasted, and fills in the defaults.
+func cleanConfig(cfg *Config) (err error) {
+	if cfg.EnvironmentID, err = clean.ID("Config.EnvironmentID", cfg.EnvironmentID); err != nil {
+		return err
+	}
+	cfg.EnvironmentID = strings.ToLower(cfg.EnvironmentID)
+	if cfg.Origin, err = clean.Origin(cfg.Origin); err != nil {
+		return err
+	}
+	if cfg.Header, err = clean.Header(cfg.Header); err != nil {
+		return err
+	}
+	if cfg.Session != "" {
+		if cfg.Session, err = clean.Secret("Config.Session", cfg.Session); err != nil {
+			return err
+		}
+	}
+	cfg.Pacer = cmp.Or(cfg.Pacer, new(Pacer))
+	switch {
+	case holdsNil(cfg.Store) || holdsNil(cfg.DeviceKey) || holdsNil(cfg.Base):
+		return errs.Invalid("Config.Store, DeviceKey or Base is a nil pointer: check the error from making it")
+	case cfg.DeviceKey != nil && !isP256(cfg.DeviceKey):
+		return errs.Invalid("Config.DeviceKey must be an ECDSA key on P-256")
+	case cfg.Identity.Method == nil && cfg.Identity.Credential != (Credential{}):
+		return errs.Invalid("Config.Identity has no Method")
+	case cfg.Pacer.invalid:
+		return errs.Invalid("Config.Pacer has a Limit whose Requests or Per is not positive")
+	}
+	if cfg.Base == nil {
+		cfg.Base = defaultBase
+	}
+	if cfg.Now == nil {
+		cfg.Now = time.Now
+	}
+	cfg.Logger = cmp.Or(cfg.Logger, silent)
+	return nil
+}
+
+// holdsNil reports whether an interface holds the nil that a constructor returned with its error.
+func holdsNil(v any) bool {
+	value := reflect.ValueOf(v)
+	return value.Kind() == reflect.Pointer && value.IsNil()
+}
+
+func isP256(key crypto.Signer) bool {
+	ok, _ := guard.Call("the key", func() (bool, error) { // one that is cut short panics
+		public, isECDSA := key.Public().(*ecdsa.PublicKey)
+		return isECDSA && public.Curve == elliptic.P256(), nil
+	})
+	return ok
+}
+
+// Limit allows Requests in any window of length Per.
+type Limit struct {
+	Requests int
+	Per      time.Duration
+}
+
+// Pacer delays requests so that they stay within Dynamic's limits for one IP
+// address. Clients share it through Config.Pacer. It paces the routes under /sdk,
+// so delegated signing itself is not delayed.
+//
+// A call that could not be sent before its context's deadline fails at once with
+// ErrRateLimited. Before a prompt, a step-up reserves places for its proof and its
+// gated request, so that codes and tokens do not expire while they wait. A 429
+// pauses every client of the pacer, unless it is one user's lock-out.
+//
+// A Pacer is safe for concurrent use, and needs no closing. Make one with NewPacer.
+type Pacer struct {
+	pacer   *pace.Pacer
+	invalid bool
+}
+
+// NewPacer returns a pacer that keeps within all the limits. With none it uses those
+// that Dynamic documents: 60 requests in 10 seconds, 250 a minute, and 500 in 5
+// minutes. If a limit is not positive, New refuses the pacer.
+func NewPacer(limits ...Limit) *Pacer {
+	if len(limits) == 0 {
+		limits = []Limit{{60, 10 * time.Second}, {250, time.Minute}, {500, 5 * time.Minute}}
+	}
+	windows := make([]pace.Limit, len(limits))
+	for i, limit := range limits {
+		if limit.Requests <= 0 || limit.Per <= 0 {
+			return &Pacer{invalid: true}
+		}
+		windows[i] = pace.Limit(limit)
+	}
+	return &Pacer{pacer: pace.New(windows)}
+}
