@@ -176,6 +176,27 @@ func walkSessions(t *testing.T, r *rig.Rig) {
 	rig.OK(t, r.Export(ctx, c), c.SignOut(ctx))
 }
 
+func TestRepliesKeepTheContractUnderOtherSettings(t *testing.T) {
+	r := rig.New(t)
+	checked := newContract(t, r.Cfg.Base)
+	r.User.AddTOTP()
+	_, _, err := r.User.AddPasskey(stepuptest.Origin)
+	rig.OK(t, err, rig.Err(r.User.AddWallet(stepup.ChainSolana)))
+	r.Configure(stepuptest.Settings{
+		CookieAuth: true, RequireMFA: true, SignInPasskeys: true, NoRecoveryCodes: true, UnverifiedContacts: true,
+		RequiredFields: []string{"lastName"}, OptionalFields: []string{"team"}, ExtraScopes: []string{"orders:read"},
+	})
+	for route, body := range map[string]string{
+		"GET settings": "", "GET users": "", "GET users/mfa/methods": "", "GET users/mfa/recovery": "", "POST refresh": "",
+		"PUT users": `{"firstName":"Ada","phoneNumber":"+15551234242","metadata":{"shoe":38}}`,
+	} {
+		status, _ := rig.Do(t, checked, r.Request(t.Context(), route, body,
+			"Content-Type", "application/json", "Authorization", "Bearer "+r.User.Config().Session))
+		rig.Equal(t, status, 200)
+	}
+	rig.OK(t, checked.breaks...)
+}
+
 func TestContractCatchesWhatBreaksIt(t *testing.T) {
 	r := rig.New(t)
 	checked := newContract(t, r.Cfg.Base)

@@ -25,8 +25,12 @@ func TestOfficialJavaScriptClientPassesAgainstTheSandbox(t *testing.T) {
 	if _, err := os.Stat(filepath.Join(os.TempDir(), "stepup-peer/node_modules/@dynamic-labs-sdk/client")); err != nil {
 		rig.Missing(t, "Dynamic's JavaScript client (.ci/run installs it)")
 	}
-	out, err := exec.Command("bash", "testdata/peer/run", build(t, "./cmd/stepup-sandbox")).CombinedOutput()
-	if err != nil || !strings.Contains(string(out), "14 passed, 0 failed") {
-		t.Errorf("%v\n%s", err, out)
+	sandbox := build(t, "./cmd/stepup-sandbox")
+	for script, want := range map[string]string{"journey.mjs": "14 passed, 0 failed", "control.mjs": "6 passed"} {
+		node := exec.Command("bash", "testdata/peer/run", sandbox)
+		node.Env = append(os.Environ(), "SCRIPT="+script)
+		if out, err := node.CombinedOutput(); err != nil || !strings.Contains(string(out), want) {
+			t.Errorf("%s: %v\n%s", script, err, out)
+		}
 	}
 }

@@ -15,16 +15,37 @@ import (
 
 const nonceLife = 10 * time.Minute
 
-func (c *call) newNonce() string {
+// nonceSet holds the nonces that can still be used. Dynamic's JavaScript client
+// fetches a batch ahead and keeps it by its own clock, so a batch ages in real
+// time, however the sandbox's clock is moved.
+type nonceSet struct{ single, batched ledger[struct{}] }
+
+func (n *nonceSet) issue(now time.Time) string {
 	nonce := rand.Text()
-	c.nonces.put(nonce, struct{}{}, c.now, nonceLife)
+	n.single.put(nonce, struct{}{}, now, nonceLife)
 	return nonce
+}
+
+func (n *nonceSet) issueBatch(count int) []string {
+	nonces := make([]string, count)
+	for i := range nonces {
+		nonces[i] = rand.Text()
+		n.batched.put(nonces[i], struct{}{}, time.Now(), nonceLife)
+	}
+	return nonces
+}
+
+// spend reports whether nonce is good, which it then is no more.
+func (n *nonceSet) spend(nonce string, now time.Time) bool {
+	_, single := n.single.take(nonce, now)
+	_, batched := n.batched.take(nonce, time.Now())
+	return single || batched
 }
 
 func (c *call) nonce() (any, error) {
 	return struct {
 		Nonce string `json:"nonce"`
-	}{c.newNonce()}, nil
+	}{c.nonces.issue(c.now)}, nil
 }
 
 func (c *call) nonceBatch() (any, error) {
@@ -32,13 +53,9 @@ func (c *call) nonceBatch() (any, error) {
 	if err != nil || count < 1 || count > 100 {
 		return nil, refuse(http.StatusBadRequest, "", "count must be from 1 to 100")
 	}
-	nonces := make([]string, count)
-	for i := range nonces {
-		nonces[i] = c.newNonce()
-	}
 	return struct {
 		Nonces []string `json:"nonces"`
-	}{nonces}, nil
+	}{c.nonces.issueBatch(count)}, nil
 }
 
 // checkDevice verifies the device headers of any request that has them.
@@ -50,7 +67,7 @@ func (c *call) checkDevice() error {
 	point, _ := hex.DecodeString(public)
 	signature, _ := hex.DecodeString(c.req.Header.Get("X-Dynamic-Device-Signed-Nonce"))
 	x, y := elliptic.UnmarshalCompressed(elliptic.P256(), point)
-	if _, fresh := c.nonces.take(nonce, c.now); fresh && x != nil && len(signature) == 64 {
+	if c.nonces.spend(nonce, c.now) && x != nil && len(signature) == 64 {
 		uncompressed := append(append([]byte{4}, x.FillBytes(make([]byte, 32))...), y.FillBytes(make([]byte, 32))...)
 		key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), uncompressed)
 		digest := sha256.Sum256([]byte(nonce))

@@ -2,7 +2,10 @@ package stepuptest
 
 import (
 	"net/http"
+	"slices"
 	"strings"
+
+	"github.com/stepup-go/stepup/internal/cors"
 )
 
 const apiPath = "/api/v0"
@@ -132,5 +135,8 @@ func (s *Server) handler() http.Handler {
 		return nil, refuse(http.StatusNotFound, "", "No such environment or route")
 	}})
 	mux.HandleFunc("GET /provider/{provider}/authorize", s.serveProvider)
-	return mux
+	return cors.Allow(func(origin string) (listed bool) {
+		s.locked(func() { listed = slices.Contains(s.settings.Origins, origin) })
+		return listed || cors.IsLoopback(origin)
+	}, mux)
 }

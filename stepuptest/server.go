@@ -14,13 +14,13 @@
 package stepuptest
 
 import (
-	"context"
 	"crypto/rand"
 	"fmt"
 	"io"
 	"log"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -68,7 +68,7 @@ type Server struct {
 
 	sessions      ledger[*session]
 	elevated      ledger[struct{}] // the ids of tokens that can still be spent
-	nonces        ledger[struct{}]
+	nonces        nonceSet
 	assertions    ledger[struct{}] // the ids of assertions that have been used
 	verifications ledger[*verification]
 	ceremonies    ledger[ceremony]
@@ -91,7 +91,8 @@ func New(t TB) *Server {
 // waits take no time. Only the Base of its Config reaches it.
 func NewInMemory(t TB) *Server {
 	pipes := newPipeListener()
-	s := serve(pipes, pipes.dial)
+	s := serve(pipes)
+	s.transport.DialContext = pipes.dial
 	t.Cleanup(s.Close)
 	return s
 }
@@ -100,36 +101,47 @@ func NewInMemory(t TB) *Server {
 // picks a free one.
 func Start(addr string) (*Server, error) {
 	if host, _, err := net.SplitHostPort(addr); err != nil || !loopback.Is(host) {
-		return nil, fmt.Errorf("stepuptest: %q is not a loopback address and port, such as 127.0.0.1:0", addr)
+		return nil, badInput("%q is not a loopback address and port, such as 127.0.0.1:0", addr)
 	}
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {
 		return nil, fmt.Errorf("stepuptest: %w", err)
 	}
-	return serve(listener, new(net.Dialer).DialContext), nil
+	return serve(listener), nil
 }
 
-func serve(listener net.Listener, dial func(context.Context, string, string) (net.Conn, error)) *Server {
+// NewHandler makes a sandbox that listens nowhere, and returns the handler of
+// its API for a server of the caller's own. That server's URL is url, such as
+// http://sandbox:8080. Whoever can reach it can make users, so keep it private.
+func NewHandler(url string) (*Server, http.Handler) {
 	s := &Server{
 		EnvironmentID: newID(),
-		root:          "http://" + listener.Addr().String(),
-		transport:     &http.Transport{DialContext: dial, MaxIdleConnsPerHost: 256},
+		root:          strings.TrimSuffix(url, "/"),
+		transport:     &http.Transport{MaxIdleConnsPerHost: 256},
 		apiToken:      "dyn_" + rand.Text(),
+		rooms:         roomList{open: map[string]openRoom{}},
 		keys:          keyset.New(),
 		policies:      map[stepup.Scope]Policy{},
 		trusted:       map[string]trustedKey{},
 		wallets:       map[string]*Wallet{},
-		rooms:         roomList{open: map[string]openRoom{}},
 	}
 	s.BaseURL = s.root + apiPath
-	s.http = &http.Server{Handler: s.handler(), ReadHeaderTimeout: 10 * time.Second, ErrorLog: log.New(io.Discard, "", 0)}
+	return s, s.handler()
+}
+
+func serve(listener net.Listener) *Server {
+	s, handler := NewHandler("http://" + listener.Addr().String())
+	s.http = &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, ErrorLog: log.New(io.Discard, "", 0)}
 	s.serving.Go(func() { _ = s.http.Serve(listener) })
 	return s
 }
 
-// Close stops the sandbox and ends its open rooms.
+// Close stops the sandbox and ends its open rooms. After [NewHandler], close
+// the caller's own server first.
 func (s *Server) Close() {
-	_ = s.http.Close()
+	if s.http != nil {
+		_ = s.http.Close()
+	}
 	s.transport.CloseIdleConnections()
 	s.serving.Wait()
 	s.locked(s.keys.Close)

@@ -10,7 +10,8 @@ import (
 type Settings struct {
 	// OTP, if it is set, is every emailed and texted code.
 	OTP string
-	// Origins is the allow list. If it is empty, any origin will do.
+	// Origins is the allow list. If it is empty, any origin will do. A browser
+	// is let in, with CORS, from these origins and from loopback.
 	Origins []string
 	// Captcha, if it is set, is the token that sending a code and signing in
 	// by wallet or social account demand.

@@ -189,3 +189,20 @@ func TestSandboxListensOnLoopbackOnly(t *testing.T) {
 		rig.Says(t, rig.Err(stepuptest.Start(addr)), "not a loopback address")
 	}
 }
+
+func TestPagesOnLoopbackOrTheAllowListGetCORS(t *testing.T) {
+	r := rig.New(t)
+	r.Configure(stepuptest.Settings{Origins: []string{"http://web:3000"}})
+	for origin, allowed := range map[string]bool{
+		"http://localhost:3000": true, "http://[::1]": true, "http://web:3000": true,
+		"https://other.example": false, "http://localhost.other.example": false, "null": false,
+	} {
+		req := r.Request(t.Context(), "OPTIONS users", "", "Origin", origin,
+			"Access-Control-Request-Method", "PUT", "Access-Control-Request-Headers", elevated)
+		resp := rig.Must(r.Cfg.Base.RoundTrip(req))(t)
+		resp.Body.Close()
+		rig.Equal(t, resp.Header.Get("Access-Control-Allow-Origin") == origin, allowed)
+		rig.Equal(t, resp.Header.Get("Access-Control-Allow-Headers") == elevated, allowed)
+	}
+	r.Count("", 0)
+}

@@ -62,7 +62,7 @@ func (c *call) proveWallet(in walletJSON) (credential, error) {
 	if !c.checkSignature(in) {
 		return credential{}, errWallet("The signature is not the wallet's")
 	}
-	if _, fresh := c.nonces.take(nonce, c.now); !fresh {
+	if !c.nonces.spend(nonce, c.now) {
 		return credential{}, errWallet("The nonce has expired or been used")
 	}
 	proved := walletCredential(walletChains[in.Chain].id, in.PublicWalletAddress)

@@ -1,30 +1,39 @@
-// Command stepup-sandbox serves a stand-in for Dynamic on loopback, for tests in
-// any language.
+// Command stepup-sandbox serves a stand-in for Dynamic, for tests in any language.
 //
-// Its first line of output is JSON, {"baseUrl", "environmentId", "email", "otp"}:
-// a user with an email credential and no MFA, whose emailed code is always otp.
-// It runs until it is interrupted.
+// Its first line of output is JSON, {"baseUrl", "environmentId", "email", "otp",
+// "controlUrl"}. The email address is that of a user with no MFA, whose emailed
+// code is always otp. Under controlUrl are JSON routes that make users, read
+// their inboxes, move the clock and inject faults; docs/testing.md lists them.
+//
+// It listens on loopback unless it is given -allow-remote and a control token,
+// and it runs until it is interrupted.
 package main
 
 import (
 	"context"
 	"encoding/json"
-	"errors"
-	"flag"
 	"fmt"
 	"io"
+	"net"
+	"net/http"
 	"os"
 	"os/signal"
-	"regexp"
 	"syscall"
+	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/cmd/stepup-sandbox/internal/control"
 	"github.com/stepup-go/stepup/stepuptest"
 )
 
+const controlPath = "/control"
+
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, os.Args[1:], os.Stdout)
+	o, err := parseFlags(os.Args[1:])
+	if err == nil {
+		err = run(ctx, o, os.Stdout)
+	}
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "stepup-sandbox:", err)
@@ -32,36 +41,41 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, args []string, out io.Writer) error {
-	flags := flag.NewFlagSet("stepup-sandbox", flag.ExitOnError)
-	addr := flags.String("addr", "127.0.0.1:0", "the loopback `address` to listen on; port 0 picks a free one")
-	otp := flags.String("otp", "042917", "the six-digit `code` of every email and text message")
-	enforceSign := flags.Bool("enforce-sign", false, "ask for step-up before each signature")
-	rateLimits := flags.Bool("rate-limits", false, "apply Dynamic's rate limits")
-	_ = flags.Parse(args) // exits on an error
-	if flags.NArg() > 0 {
-		return fmt.Errorf("unexpected argument %q; see -help", flags.Arg(0))
-	}
-	if !regexp.MustCompile(`^\d{6}$`).MatchString(*otp) {
-		return errors.New("-otp must be six digits")
-	}
-
-	srv, err := stepuptest.Start(*addr)
+func run(ctx context.Context, o options, out io.Writer) error {
+	listener, err := net.Listen("tcp", o.addr)
 	if err != nil {
 		return err
 	}
+	root := o.rootURL(*listener.Addr().(*net.TCPAddr))
+	srv, api := stepuptest.NewHandler(root)
 	defer srv.Close()
-	srv.Configure(stepuptest.Settings{OTP: *otp, RateLimits: *rateLimits})
-	srv.SetPolicy(stepup.ScopeWalletSign, stepuptest.Policy{Enforced: *enforceSign, SingleUse: true})
+	settings, user := stepuptest.Settings{OTP: o.otp, RateLimits: o.rateLimits}, srv.NewUser()
+	srv.Configure(settings)
+	srv.SetPolicy(stepup.ScopeWalletSign, stepuptest.Policy{Enforced: o.enforceSign, SingleUse: true})
+
+	routes := control.Handler(control.Config{Server: srv, Defaults: settings, User: user, Token: o.token})
+	mux := http.NewServeMux()
+	mux.Handle("/", api)
+	mux.Handle(controlPath+"/", http.StripPrefix(controlPath, routes))
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second}
+	defer func() { _ = server.Close() }()
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+
 	err = json.NewEncoder(out).Encode(struct {
 		BaseURL       string `json:"baseUrl"`
 		EnvironmentID string `json:"environmentId"`
 		Email         string `json:"email"`
 		OTP           string `json:"otp"`
-	}{srv.BaseURL, srv.EnvironmentID, srv.NewUser().Email, *otp})
+		ControlURL    string `json:"controlUrl"`
+	}{srv.BaseURL, srv.EnvironmentID, user.Email, o.otp, root + controlPath})
 	if err != nil {
 		return err
 	}
-	<-ctx.Done()
-	return nil
+	select {
+	case <-ctx.Done():
+		return nil
+	case err := <-failed:
+		return err
+	}
 }
