@@ -48,7 +48,7 @@ func TestPartySignsWhatTheRoomDescribes(t *testing.T) {
 		{Message: "hi"}, {Message: "0x6869"}, {Message: hex.EncodeToString(digest), IsFormatted: true},
 	} {
 		job := signingJob(r, r.User.Wallet(), req, digest)
-		rig.Equal(t, len(job.RoomID), 32)
+		rig.Equal(t, len(rig.Must(hex.DecodeString(job.RoomID))(t)), 16)
 		signature := rig.Must(r.Party().Sign(t.Context(), job))(t)
 		signature[64] -= 27
 		signer := crypto.PubkeyToAddress(*rig.Must(crypto.SigToPub(digest, signature))(t))

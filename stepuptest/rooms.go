@@ -1,7 +1,6 @@
 package stepuptest
 
 import (
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -68,7 +67,8 @@ func (c *call) grantRoom(r Room) (any, error) {
 	if w == nil || w.owner != c.user {
 		return nil, invalid("invalid_wallet_id", "The user has no such embedded wallet")
 	}
-	r.ID, r.WalletID = (rand.Text() + rand.Text())[:32], w.ID
+	// Dynamic's MPC library takes only 32 hex digits as a room's id.
+	r.ID, r.WalletID = strings.ReplaceAll(newID(), "-", ""), w.ID
 	return r, nil
 }
 

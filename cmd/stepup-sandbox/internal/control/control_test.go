@@ -68,9 +68,8 @@ func call[T any](s sandbox, route, format string, args ...any) (out T) {
 type text = map[string]string
 
 // api returns the status of a request to Dynamic's API.
-func (s sandbox) api(route, body, session string, header ...string) int {
-	header = append(header, "Authorization", "Bearer "+session)
-	status, _ := rig.Do(s.T, s.Cfg.Base, s.Request(s.T.Context(), route, body, header...))
+func (s sandbox) api(route, body, session string) int {
+	status, _ := rig.Do(s.T, s.Cfg.Base, s.Request(s.T.Context(), route, body, "Authorization", "Bearer "+session))
 	return status
 }
 
