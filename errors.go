@@ -72,10 +72,12 @@ func newAPIError(r api.Refusal) error {
 }
 
 // Error describes the refusal. For a mistake that a person can mend, such as a
-// wrong code, it says only what to do; the fields have the rest.
+// wrong code, it leaves out the status and the request id.
 func (e *APIError) Error() string {
-	if api.IsForPerson(e.kind) {
+	if errors.Is(e.kind, ErrInvalidCode) {
 		return e.kind.Error()
+	} else if api.IsForPerson(e.kind) {
+		return strings.TrimSuffix(e.Message, ".") + ": " + e.kind.Error()
 	}
 	var details []string
 	if e.Code != "" {

@@ -1,7 +1,10 @@
 package stepup_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -108,4 +111,82 @@ func TestFactorsComeDefaultFirstAndAnyDeviceCanBeDeleted(t *testing.T) {
 	c := r.Client()
 	rig.Equal(t, rig.Must(c.Factors(t.Context()))(t)[0].ID, "b")
 	rig.OK(t, c.Unlink(t.Context(), "a"))
+}
+
+func TestArgumentThatCanNeverWorkIsInvalidInputBeforeAnyPrompt(t *testing.T) {
+	r, ctx := rig.New(t), t.Context()
+	c := r.Client()
+	for i, err := range []error{
+		rig.Err(c.Link(ctx, reauth.EmailIdentity("not-an-email", r.User.Answer))),
+		rig.Err(c.BeginLink(ctx, reauth.PhoneIdentity(reauth.Phone{Number: "call me"}, nil))),
+		rig.Err(c.BeginLink(ctx, stepup.Identity{Credential: stepup.Credential{Kind: stepup.KindWallet, Chain: stepup.ChainEVM, Address: "0x1"}, Method: reauth.Wallet()})),
+		c.Unlink(ctx, "../users"), c.Unlink(ctx, "missing"), exporting(c, "a/b")(ctx), c.ConfirmTOTP(ctx, "", "123456"),
+		rig.Err(c.EmbeddedWallet(ctx, "missing", stepup.Delegation{})),
+		rig.Err(c.OpenSigningRoom(ctx, stepup.SignRequest{WalletID: "w", Message: strings.Repeat("x", 4<<20)})),
+		c.Elevate(ctx, "two words"), c.Elevate(ctx, stepup.ScopeWalletExport, stepup.ScopeCredentialLink),
+		c.SetSession(ctx, "junk"), c.UpdateProfile(ctx, nil), new(stepup.Pending).UnmarshalText([]byte("junk")),
+		c.Finish(ctx, nil, reauth.Email(nil), "123456"), rig.Err(stepup.New(stepup.Config{})),
+	} {
+		if !errors.Is(err, stepup.ErrInvalidInput) {
+			t.Errorf("call %d got %v", i, err)
+		}
+	}
+	r.Prompted(0)
+}
+
+func TestLinkThatMakesNoCredentialIsAnError(t *testing.T) {
+	r, ctx := rig.New(t), t.Context()
+	r.Configure(stepuptest.Settings{UnverifiedContacts: true})
+	c := r.Client()
+	id := reauth.EmailIdentity("new@example.com", r.User.Answer)
+	rig.Says(t, rig.Err(c.Link(ctx, id)), "made no credential")
+	rig.Says(t, rig.Err(c.BeginLink(ctx, id)), "made no credential")
+	rig.Equal(t, rig.Must(c.Link(ctx, byEmail(r)))(t).ID != "", true) // the user has this one
+}
+
+func TestLinkStepsUpWhereUpdatingTheUserIsGated(t *testing.T) {
+	r, ctx := rig.New(t), t.Context()
+	r.Configure(stepuptest.Settings{GateUserUpdate: true})
+	rig.Must(r.Client().Link(ctx, reauth.EmailIdentity("new@example.com", r.User.Answer)))(t)
+	r.Prompted(2)
+
+	r.Cfg.Prompt = nil
+	r.SetPolicy("user:update", singleUse)
+	c, id := r.Client(), reauth.EmailIdentity("split@example.com", nil)
+	approve(t, r, rig.Err(c.BeginLink(ctx, id)))
+	approve(t, r, rig.Err(c.BeginLink(ctx, id)))
+	pending := rig.Must(c.BeginLink(ctx, id))(t)
+	rig.OK(t, c.Finish(ctx, pending, id.Method, codeFor(r, pending)))
+}
+
+func TestLinkOfASecondAccountAtOneProviderReturnsTheNewOne(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	rig.Must(c.Credentials(t.Context()))(t)
+	r.User.Add(stepup.Credential{Kind: stepup.KindSocial, Provider: "github", Username: "first"}) // behind the client's back
+	for _, name := range []string{"second", "third"} {
+		cred := rig.Must(c.Link(t.Context(), reauth.SocialIdentity("github", reauth.SocialConfig{
+			Poll: true, Open: func(_ context.Context, url string) error { return rig.Err(r.Authorize(url, name)) },
+		})))(t)
+		rig.Equal(t, cred.Username, name)
+	}
+}
+
+func TestUnlinkNamesTheWalletThatIsPrimaryAfterwards(t *testing.T) {
+	r := rig.New(t)
+	r.Configure(stepuptest.Settings{RequirePrimaryWallet: true})
+	rig.OK(t, r.Client().Unlink(t.Context(), r.Spare()))
+}
+
+func TestRefusalsOfALinkHaveTheirKinds(t *testing.T) {
+	for code, want := range map[string]error{
+		"invalid_sms_verification": stepup.ErrInvalidInput, "merge_accounts_invalid": stepup.ErrConflict,
+		"embedded_wallet_address_already_linked": stepup.ErrConflict,
+	} {
+		r := rig.New(t)
+		r.Inject(stepuptest.Fault{Route: "PUT users", Status: 422, Body: `{"error":"No.","code":"` + code + `"}`})
+		err := rig.Err(r.Client().Link(t.Context(), linkable(t, r)[2]))
+		rig.Is(t, err, want)
+		rig.Equal(t, errors.Is(err, stepup.ErrProofExpired), false)
+	}
 }

@@ -9,10 +9,12 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/golang-jwt/jwt/v5"
 	"pgregory.net/rapid"
 
 	"github.com/stepup-go/stepup"
@@ -25,8 +27,9 @@ var modelSteps = flag.Int("model.steps", 4000, "how many steps TestModel takes i
 
 const stepsPerRun = 50
 
-// TestModel drives one client through random steps, and lets everything come to
-// rest after each. model_wire_test.go watches what it sends.
+// TestModel drives the replicas of one store through random steps, beside clients
+// that have no right to it, and lets everything come to rest after each step.
+// model_wire_test.go watches what they send, and model_store_test.go what they store.
 func TestModel(t *testing.T) {
 	if flag.Lookup("rapid.seed").Value.String() == "0" {
 		rig.OK(t, flag.Set("rapid.seed", "1"))
@@ -39,18 +42,21 @@ func TestModel(t *testing.T) {
 		rapid.SyncTest(rt, func(rt *rapid.T) {
 			w = newWorld(t, rt)
 			for _, s := range steps {
+				w.locked(func() { w.trace = append(w.trace, s.GoString()) })
 				s.do(w, s.n)
 				synctest.Wait()
+				w.locked(func() { w.settledStay = w.stay })
 			}
 			w.end()
 		}) // panics if a goroutine is left behind
 		if len(w.broken) > 0 {
+			rt.Log(strings.Join(w.trace, "\n"))
 			rt.Fatalf("broken: %s", w.broken[0])
 		}
 		total.add(w.tally)
 	})
 	t.Logf("%d steps: %+v", *modelSteps, total)
-	if min(total.Succeeded, total.Failed, total.Prompts, total.SingleUseSent, total.Resent) == 0 {
+	if min(total.Succeeded, total.Failed, total.Prompts, total.SingleUseSent, total.Resent, total.Intrusions, total.SignOuts, total.LateWrites) == 0 {
 		t.Error("the run left some path untried")
 	}
 }
@@ -66,7 +72,7 @@ func (s step) GoString() string { return fmt.Sprint(s.name, " ", s.n) }
 func drawStep(t *rapid.T) step {
 	// rapid favours small numbers, so they are scattered over the table.
 	pick := rapid.Uint32().Draw(t, "pick") * 2654435761 >> 8
-	n := int(pick / 100 % 5040)
+	n := int(pick / 100)
 	weight := int(pick % 100)
 	for _, m := range moves {
 		if weight -= m.weight; weight < 0 {
@@ -81,50 +87,76 @@ var moves = []struct {
 	weight int
 	do     func(w *world, n int)
 }{
-	{"call", 28, (*world).call},
-	{"approve", 26, func(w *world, _ int) { w.decide(nil) }},
-	{"decline", 2, func(w *world, _ int) { w.decide(errDeclined) }},
-	{"cancel", 5, (*world).cancel},
-	{"fault", 12, (*world).fault},
+	{"call", 24, (*world).call},
+	{"approve", 18, func(w *world, _ int) { w.decide(nil) }},
+	{"decline", 1, func(w *world, _ int) { w.decide(errDeclined) }},
+	{"cancel", 4, (*world).cancel},
+	{"fault", 7, (*world).fault},
 	{"hold a reply", 4, func(w *world, n int) { w.locked(func() { w.holdAfter = n%4 + 1 }) }},
-	{"release", 6, func(w *world, _ int) { w.release() }},
+	{"release", 5, func(w *world, _ int) { w.release() }},
 	{"wait", 4, func(_ *world, n int) {
 		time.Sleep([]time.Duration{time.Second, 5 * time.Second, 40 * time.Second}[n%3])
 	}},
-	{"server clock", 2, func(w *world, n int) {
-		w.Advance([]time.Duration{6 * time.Minute, 70 * time.Minute, 3 * time.Hour}[n%3])
+	{"server clock", 4, func(w *world, n int) {
+		w.Advance([]time.Duration{6 * time.Minute, 65 * time.Minute, 65 * time.Minute, 70 * time.Minute, 3 * time.Hour}[n%5])
 	}},
-	{"local clock", 1, func(w *world, n int) { w.locked(func() { w.skew = time.Duration(n%7-3) * time.Hour }) }},
-	{"revoke tokens", 2, func(w *world, _ int) { w.RevokeTokens() }},
+	{"local clock", 1, func(w *world, n int) { w.replicas[n%3].skew.Store(int64(time.Duration(n%7-3) * time.Hour)) }},
+	{"revoke tokens", 1, func(w *world, _ int) { w.RevokeTokens() }},
 	{"revoke sessions", 1, func(w *world, n int) { w.users[n%2].RevokeSessions() }},
-	{"policy", 2, func(w *world, n int) {
+	{"policy", 1, func(w *world, n int) {
 		w.SetPolicy(modelScopes[1+n%2], stepuptest.Policy{Enforced: n%5 > 0, SingleUse: n%3 > 0})
 	}},
-	{"sign out", 1, (*world).signOut},
-	{"set session", 4, (*world).setSession},
+	{"sign out", 2, (*world).signOut},
+	{"set session", 3, (*world).setSession},
+	{"restart", 2, (*world).restart},
+	{"intrude", 5, (*world).intrude},
+	{"store fault", 7, func(w *world, n int) { w.replicas[n%3].store.fail(min(storeFault(1+n/3%5), storeWritesLate), n/15%4/2) }},
+	{"heal the store", 4, func(w *world, _ int) { w.heal() }},
+	{"land late writes", 2, func(w *world, _ int) { w.shared.landLateWrites() }},
 }
 
 var modelScopes = []stepup.Scope{stepup.ScopeWalletExport, stepup.ScopeWalletSign, stepup.ScopeCredentialLink}
 
-type tally struct{ Succeeded, Failed, Prompts, SingleUseSent, Resent int }
+type tally struct{ Succeeded, Failed, Prompts, SingleUseSent, Resent, Intrusions, SignOuts, LateWrites int }
 
 func (t *tally) add(o tally) {
-	*t = tally{t.Succeeded + o.Succeeded, t.Failed + o.Failed, t.Prompts + o.Prompts, t.SingleUseSent + o.SingleUseSent, t.Resent + o.Resent}
+	*t = tally{
+		t.Succeeded + o.Succeeded, t.Failed + o.Failed, t.Prompts + o.Prompts, t.SingleUseSent + o.SingleUseSent,
+		t.Resent + o.Resent, t.Intrusions + o.Intrusions, t.SignOuts + o.SignOuts, t.LateWrites + o.LateWrites,
+	}
 }
 
 type world struct {
 	*rig.Rig
-	client    *stepup.Client
+	shared    *sharedStore
+	replicas  [3]*member // the first has an Identity
+	members   []*member  // everyone who has had the store
 	users     [2]*stepuptest.User
+	latest    string // the JWT that a restarted replica is given
 	calls     []*modelCall
 	decisions chan error
 
 	mu        sync.Mutex
 	broken    []string
+	trace     []string
 	tally     tally
-	skew      time.Duration
 	prompting bool
 	wire
+	history
+}
+
+// member is one client of the shared store.
+type member struct {
+	*stepup.Client
+	store *storeLink
+	skew  atomic.Int64
+	given string
+	// intruder is set if Dynamic refuses the given JWT, and no stored session descends from it.
+	intruder bool
+	// users is whose sessions it may send, or nil for any. signedOutAt is the
+	// history's time at its last call to SignOut. Both are guarded by world.mu.
+	users       []string
+	signedOutAt int
 }
 
 // modelCall is one call by the app. It travels in the context, and so reaches
@@ -144,15 +176,92 @@ func newWorld(t *testing.T, rt *rapid.T) *world {
 	w := &world{Rig: &rig.Rig{Server: srv, T: t}, users: [2]*stepuptest.User{srv.NewUser(), srv.NewUser()}, decisions: make(chan error)}
 	w.User = w.users[0]
 	w.SetPolicy(stepup.ScopeWalletSign, singleUse)
-	cfg := w.User.Config()
-	w.wire = wire{next: cfg.Base, tokens: map[string]*issued{}}
-	cfg.Base, cfg.Prompt, cfg.Identity = w, w.prompt, reauth.EmailIdentity(w.User.Email, w.User.Answer)
-	cfg.Now = func() (now time.Time) {
-		w.locked(func() { now = time.Now().Add(w.skew) })
-		return now
+	w.wire = wire{next: w.Config().Base, tokens: map[string]*issued{}}
+	w.history = history{signIns: map[string]*signInHistory{}, genuine: map[string]bool{}, set: map[string]bool{}}
+	w.shared, w.latest = &sharedStore{committed: w.committed}, w.newSession(w.User)
+	for i := range w.replicas {
+		w.restart(i)
 	}
-	w.client = rig.Must(stepup.New(cfg))(t)
 	return w
+}
+
+func (w *world) newSession(u *stepuptest.User) string {
+	jwt := u.Config().Session
+	w.locked(func() { w.delivered(jwt) })
+	return jwt
+}
+
+func (w *world) join(jwt string, id stepup.Identity, intruder bool) *member {
+	m := &member{store: w.shared.link(), given: jwt, intruder: intruder, users: []string{claimsOf(jwt).Subject}}
+	if id.Method != nil {
+		m.users = append(m.users, w.User.ID)
+	}
+	cfg := w.Config()
+	cfg.Session, cfg.Identity, cfg.Store, cfg.Prompt = jwt, id, m.store, w.prompt
+	cfg.Base = rig.RoundTripFunc(func(req *http.Request) (*http.Response, error) { return w.roundTrip(m, req) })
+	cfg.Now = func() time.Time { return time.Now().Add(time.Duration(m.skew.Load())) }
+	m.Client = rig.Must(stepup.New(cfg))(w.T)
+	w.locked(func() { w.members = append(w.members, m) })
+	return m
+}
+
+func (w *world) restart(n int) {
+	var id stepup.Identity
+	if n%3 == 0 {
+		id = reauth.EmailIdentity(w.User.Email, w.User.Answer)
+	}
+	w.replicas[n%3] = w.join(w.latest, id, false)
+	w.replicas[n%3].skew.Store(int64(time.Duration(n%3-1) * time.Duration(n%4) * time.Hour))
+}
+
+// intrude has a client with a JWT that Dynamic refuses try what it can.
+func (w *world) intrude(n int) {
+	var forged string
+	switch user := w.users[n%16/12]; n % 4 {
+	case 0:
+		forged = rig.JWT(jwt.MapClaims{"sub": user.ID, "iat": 1})
+	case 1: // it copies the names of the real sign-in, and is dated tomorrow
+		target, tomorrow := claimsOf(w.shared.peek().Session), w.Now().Add(24*time.Hour).Unix()
+		forged = rig.JWT(jwt.MapClaims{"sub": user.ID, "sid": target.SessionID, "originalSid": target.OriginalID, "iat": tomorrow, "exp": tomorrow + 7200})
+	case 2:
+		forged = w.latest[:len(w.latest)-8] + "AAAAAAAA"
+	case 3:
+		forged = user.Config().Session
+		w.accepts(forged, "POST revoke")
+	}
+	m := w.join(forged, stepup.Identity{}, true)
+	w.begin(false, func(ctx context.Context, _ *modelCall) error {
+		var gained error
+		switch n / 16 % 4 {
+		case 0:
+			gained = w.Export(ctx, m.Client)
+		case 1:
+			gained = rig.Err(m.RecoveryCodes(ctx))
+		case 2:
+			_ = m.SetSession(ctx, forged)
+			gained = rig.Err(m.Token(ctx, stepup.ScopeCredentialLink))
+		case 3:
+			_, gained = m.SignOut(ctx), errDeclined
+		}
+		held, _ := m.Session(ctx)
+		w.locked(func() {
+			w.tally.Intrusions++
+			w.require(gained != nil && (held == forged || held == ""), gainsNothing)
+		})
+		return gained
+	})
+}
+
+// accepts reports whether the sandbox accepts a JWT on a route.
+func (w *world) accepts(jwt, route string) bool {
+	status, _ := rig.Do(w.T, w.next, w.Request(context.Background(), route, "", "Authorization", "Bearer "+jwt))
+	return status/100 == 2
+}
+
+func (w *world) heal() {
+	for _, m := range w.members {
+		m.store.fail(storeWorks, 0)
+	}
 }
 
 func (w *world) locked(f func()) {
@@ -164,7 +273,7 @@ func (w *world) locked(f func()) {
 // require records a broken invariant. The caller holds the lock.
 func (w *world) require(ok bool, invariant string) {
 	if !ok {
-		w.broken = append(w.broken, invariant)
+		w.broken, w.trace = append(w.broken, invariant), append(w.trace, "BROKEN: "+invariant)
 	}
 }
 
@@ -216,14 +325,14 @@ func (w *world) begin(ahead bool, f func(context.Context, *modelCall) error) {
 }
 
 func (w *world) call(n int) {
-	kind := n % 8
+	client, kind := w.replicas[n%3].Client, n/3%8
 	w.begin(kind >= 6, func(ctx context.Context, c *modelCall) error {
 		var req *http.Request
 		switch kind {
 		case 0, 1:
-			return w.Export(ctx, w.client)
+			return w.Export(ctx, client)
 		case 2:
-			return w.Sign(ctx, w.client)
+			return w.Sign(ctx, client)
 		case 3: // its own path lets the sandbox's log show a resend by net/http
 			req = w.Request(ctx, fmt.Sprintf("POST waas/call%d/signMessage", c.id), `{"message":"m"}`, "Idempotency-Key", "k")
 		case 4:
@@ -231,9 +340,9 @@ func (w *world) call(n int) {
 		case 5:
 			req = w.Request(ctx, "POST verify/link", "{}")
 		default:
-			return w.client.Elevate(ctx, modelScopes[n/8%3])
+			return client.Elevate(ctx, modelScopes[n/24%3])
 		}
-		resp, err := w.client.HTTPClient().Do(req)
+		resp, err := client.HTTPClient().Do(req)
 		if err != nil {
 			return err
 		}
@@ -282,25 +391,42 @@ func (w *world) fault(n int) {
 	w.Inject(f)
 }
 
-func (w *world) signOut(int) {
-	w.locked(func() { w.stay++ })
-	w.begin(false, func(ctx context.Context, _ *modelCall) error { return w.client.SignOut(ctx) })
+func (w *world) signOut(n int) {
+	m := w.replicas[n%3]
+	var held string
+	if m.store.works() {
+		held, _ = m.Session(context.Background())
+	}
+	ending := claimsOf(w.shared.peek().Session).OriginalID
+	w.locked(func() { m.signedOutAt = w.tick() })
+	w.begin(false, func(ctx context.Context, _ *modelCall) error {
+		err := m.SignOut(ctx)
+		w.locked(func() {
+			if err == nil && w.genuine[held] && held == w.lastStoredOf(ending) {
+				w.signedOut(ending)
+			}
+		})
+		return err
+	})
 }
 
 func (w *world) setSession(n int) {
-	user := w.users[n%4/3]
-	if held, _ := w.client.Session(context.Background()); claimsOf(held).Subject != user.ID {
-		w.locked(func() { w.stay++ })
-	}
-	rig.OK(w.T, w.client.SetSession(context.Background(), user.Config().Session))
+	m, user := w.replicas[n%3], w.users[n/3%4/3]
+	jwt := w.newSession(user)
+	w.latest = jwt
+	w.locked(func() { m.users, w.set[jwt] = append(m.users, user.ID), true })
+	w.begin(false, func(ctx context.Context, _ *modelCall) error { return m.SetSession(ctx, jwt) })
 }
 
 // end lets everything through, and checks what can only be seen afterwards.
 func (w *world) end() {
 	w.locked(func() { w.holdAfter = 0 })
 	w.release()
+	w.heal()
 	close(w.decisions)
-	time.Sleep(time.Hour)
+	w.shared.landLateWrites()
+	time.Sleep(20 * time.Minute)
+	w.checkSessions()
 	for _, c := range w.calls {
 		w.locked(func() { w.require(c.returned(), "every call returns") })
 		c.cancel()

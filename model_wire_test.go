@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 
@@ -17,7 +18,6 @@ import (
 type wire struct {
 	next       http.RoundTripper
 	tokens     map[string]*issued
-	stay       int // counts sign-outs and changes of user
 	openBodies int
 
 	unreachable bool // the next gated request fails to dial
@@ -53,8 +53,8 @@ func (w *world) release() {
 	})
 }
 
-// RoundTrip is the client's Base.
-func (w *world) RoundTrip(req *http.Request) (*http.Response, error) {
+// roundTrip is the Base of each client.
+func (w *world) roundTrip(m *member, req *http.Request) (*http.Response, error) {
 	if !strings.HasPrefix(req.URL.String(), w.URL("")) {
 		w.locked(func() {
 			w.require(req.Header.Get("Authorization")+req.Header.Get(elevated) == "", "no token leaves the origin")
@@ -69,6 +69,11 @@ func (w *world) RoundTrip(req *http.Request) (*http.Response, error) {
 	var hold chan struct{}
 	w.locked(func() {
 		token, stay = w.tokens[req.Header.Get(elevated)], w.stay
+		if bearer := req.Header.Get("Authorization"); m.intruder {
+			w.require(token == nil && (bearer == "" || bearer == "Bearer "+m.given), gainsNothing)
+		} else if bearer != "" {
+			w.require(slices.Contains(m.users, claimsOf(bearer).Subject), "a client never acts for a user whom it was not given")
+		}
 		if unreachable = w.unreachable && token != nil; unreachable {
 			w.unreachable = false
 		}
@@ -86,9 +91,10 @@ func (w *world) RoundTrip(req *http.Request) (*http.Response, error) {
 
 	resp, err := w.next.RoundTrip(req)
 	status := 0
+	var session string
 	if err == nil {
 		status = resp.StatusCode
-		w.learn(resp, req, call, stay)
+		session = w.learn(resp, req, call, stay)
 	}
 	w.locked(func() {
 		if token != nil && (status == 401 || status == 429) {
@@ -109,11 +115,14 @@ func (w *world) RoundTrip(req *http.Request) (*http.Response, error) {
 			return nil, req.Context().Err()
 		}
 	}
+	if session != "" {
+		w.locked(func() { w.delivered(session) })
+	}
 	return resp, err
 }
 
 func (w *world) present(token *issued, call *modelCall, req *http.Request, leaves bool) {
-	w.require(token.stay == w.stay && token.Subject == claimsOf(req.Header.Get("Authorization")).Subject, "no token outlives its user")
+	w.require(token.stay >= w.settledStay && token.Subject == claimsOf(req.Header.Get("Authorization")).Subject, "no token outlives its user")
 	if token.IsSingleUse() {
 		w.require(!token.exposed, "no single-use token is presented again once the server may have acted on it")
 		w.require(token.askedBy.ahead || token.askedBy == call, "an approval serves only the call that asked for it")
@@ -122,25 +131,28 @@ func (w *world) present(token *issued, call *modelCall, req *http.Request, leave
 	}
 }
 
-// learn notes the token in a reply, and counts the reply as open until it is closed.
-func (w *world) learn(resp *http.Response, req *http.Request, call *modelCall, stay int) {
+// learn notes the token in a reply, counts the reply as open until it is closed, and
+// returns the session in it.
+func (w *world) learn(resp *http.Response, req *http.Request, call *modelCall, stay int) (session string) {
 	body := resp.Body
 	var reader io.Reader = body
-	if strings.HasSuffix(req.URL.Path, "emailVerifications/verify") {
+	if strings.Contains(req.URL.Path, "emailVerifications/") || strings.HasSuffix(req.URL.Path, "/refresh") {
 		data, _ := io.ReadAll(body)
 		reader = bytes.NewReader(data)
-		var reply struct{ ElevatedAccessToken string }
+		var reply struct{ ElevatedAccessToken, MinifiedJWT string }
 		if json.Unmarshal(data, &reply) == nil && reply.ElevatedAccessToken != "" {
 			w.locked(func() {
 				w.tokens[reply.ElevatedAccessToken] = &issued{Claims: claimsOf(reply.ElevatedAccessToken), askedBy: call, stay: stay}
 			})
 		}
+		session = reply.MinifiedJWT
 	}
 	w.locked(func() { w.openBodies++ })
 	resp.Body = watchedBody{reader, sync.OnceValue(func() error {
 		w.locked(func() { w.openBodies-- })
 		return body.Close()
 	})}
+	return session
 }
 
 type watchedBody struct {

@@ -12,6 +12,7 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/mfa"
+	"github.com/stepup-go/stepup/mfa/passkey"
 	"github.com/stepup-go/stepup/reauth"
 	"github.com/stepup-go/stepup/stepuptest"
 )
@@ -171,4 +172,37 @@ func TestMistakesOfACustomMethodAreNamed(t *testing.T) {
 	} {
 		rig.Says(t, r.Export(t.Context(), r.With(custom{reauth.Email(r.User.Answer), finish})), want)
 	}
+}
+
+func TestPasskeyThatOnlySignsInIsNotMFA(t *testing.T) {
+	r := rig.New(t)
+	r.Configure(stepuptest.Settings{SignInPasskeys: true})
+	_, auth, err := r.User.AddPasskey(stepuptest.Origin)
+	rig.OK(t, err)
+	rig.Equal(t, offered(r), "passkey email")
+	r.Inject(stepuptest.Fault{Route: rig.Check, Status: 500})
+	rig.Equal(t, offered(r), "passkey email")
+	rig.OK(t, r.Export(t.Context(), r.With(reauth.Email(r.User.Answer))), r.Export(t.Context(), r.With(passkey.Method(auth))))
+}
+
+func TestPanicInAMethodIsAnError(t *testing.T) {
+	r := rig.New(t)
+	m := custom{reauth.Email(r.User.Answer), func(context.Context, *stepup.Proof) error { panic("boom") }}
+	c, ctx := r.Client(), t.Context()
+	rig.Says(t, c.SignIn(ctx, stepup.Identity{Credential: byEmail(r).Credential, Method: m}), "panicked: boom")
+	rig.Says(t, c.Finish(ctx, beginExport(t, r), m, "123456"), "panicked: boom")
+}
+
+func TestCodeRequestCountsTriesAndConfirmsAResend(t *testing.T) {
+	r := rig.New(t)
+	r.Configure(stepuptest.Settings{OTP: "007311"})
+	var asked []string
+	types := r.Types("12", "111111", stepup.ErrResend, "222222", "333333")
+	err := r.Export(t.Context(), r.With(reauth.Email(func(ctx context.Context, req stepup.CodeRequest) (string, error) {
+		asked = append(asked, fmt.Sprint(req.TriesLeft, req.Resent))
+		return types(ctx, req)
+	})))
+	rig.Equal(t, strings.Join(asked, ","), "3 false,3 false,2 false,2 true,1 false")
+	// A person reads this, so it has no route and no status.
+	rig.Equal(t, err.Error(), "stepup: the prompt to export the private key of wallet "+r.User.WalletID+": "+stepup.ErrInvalidCode.Error())
 }

@@ -390,3 +390,19 @@ func TestRefreshThatGainsNothingIsNotRepeatedOnEveryCall(t *testing.T) {
 	rig.OK(t, r.Sign(t.Context(), c), r.Sign(t.Context(), c))
 	r.Count(refresh, 1)
 }
+
+func TestValuesInQuotesAreRead(t *testing.T) {
+	for _, quote := range []string{`"`, `'`} {
+		r := rig.New(t)
+		clean := r.Cfg.Session
+		for _, field := range []*string{&r.Cfg.Session, &r.Cfg.EnvironmentID, &r.Cfg.BaseURL, &r.Cfg.Origin} {
+			*field = quote + *field + quote + "\n"
+		}
+		c := r.Client()
+		rig.Equal(t, sessionOf(t, c), clean)
+		d := r.User.Delegation()
+		d.APIToken, d.WalletAPIKey = quote+d.APIToken+quote, quote+d.WalletAPIKey+quote
+		rig.OK(t, c.SetSession(t.Context(), "Bearer "+quote+clean+quote),
+			rig.Closed(c.OpenSigningRoom(t.Context(), stepup.SignRequest{WalletID: r.User.WalletID, Message: "m", Delegation: d})))
+	}
+}

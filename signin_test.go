@@ -6,7 +6,9 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"net/http"
+	"net/url"
 	"runtime"
 	"strings"
 	"sync/atomic"
@@ -18,6 +20,7 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/mfa"
+	"github.com/stepup-go/stepup/mfa/passkey"
 	"github.com/stepup-go/stepup/reauth"
 	"github.com/stepup-go/stepup/stepuptest"
 	"github.com/stepup-go/stepup/tokenstate"
@@ -290,4 +293,106 @@ func TestSignInFromAPromptCannotOpenAnother(t *testing.T) {
 		c = r.Client()
 		rig.Says(t, r.Export(t.Context(), c), "cannot open another prompt")
 	})
+}
+
+func missingFrom(t *testing.T, err error) string {
+	t.Helper()
+	missing, ok := errors.AsType[*stepup.SignInError](err)
+	if !ok {
+		t.Fatalf("the error is %v, want a SignInError", err)
+	}
+	return fmt.Sprint(missing.Fields, missing.EnrollMFA, missing.SaveRecoveryCodes)
+}
+
+func TestUnfinishedSignInNamesWhatIsMissingAndCanBeFinished(t *testing.T) {
+	for name, settings := range map[string]stepuptest.Settings{
+		"plain":                      {},
+		"with the customer's scopes": {ExtraScopes: []string{"orders:read", "beta"}},
+		"with user:basic throughout": {BasicWhilePending: true},
+		"in a cookie":                {CookieOnly: true},
+	} {
+		for _, automatic := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, automatic), func(t *testing.T) {
+				r, ctx := rig.New(t), t.Context()
+				settings.RequireMFA, settings.RequireSavedCodes = true, true
+				settings.RequiredFields, settings.OptionalFields = []string{"firstName", "policiesConsent", "Team size"}, []string{"jobTitle"}
+				r.Configure(settings)
+				signIn := func(c *stepup.Client) error { return c.SignIn(ctx, byEmail(r)) }
+				if automatic { // it replaces a stored session that is dead
+					r.User.RevokeSessions()
+					r.Cfg.Identity, signIn = byEmail(r), func(c *stepup.Client) error { return r.Sign(ctx, c) }
+				} else {
+					r.Cfg.Session = ""
+				}
+				c := r.Client()
+				rig.Equal(t, strings.HasSuffix(missingFrom(t, signIn(c)), "true false"), true)
+
+				device := rig.Must(c.RegisterTOTP(ctx))(t)
+				rig.OK(t, c.ConfirmTOTP(ctx, device.ID, rig.Must(mfa.NewGenerator(device.Secret))(t).Code(r.Now())))
+				if !automatic {
+					rig.Equal(t, strings.HasSuffix(missingFrom(t, r.Sign(ctx, c)), "false true"), true)
+					rig.Is(t, r.Sign(ctx, c), stepup.ErrSessionExpired)
+					rig.Equal(t, sessionOf(t, c), "")
+				}
+				rig.Equal(t, len(rig.Must(c.RecoveryCodes(ctx))(t)), 10)
+				rig.OK(t, c.AcknowledgeRecoveryCodes(ctx))
+
+				err := c.UpdateProfile(ctx, map[string]string{"firstName": "Ada"})
+				rig.Equal(t, missingFrom(t, err), "[policiesConsent Team size] false false")
+				rig.Says(t, err, "UpdateProfile", "Team size")
+				rig.Is(t, c.UpdateProfile(ctx, map[string]string{"policiesConsent": "maybe"}), stepup.ErrInvalidInput)
+				rig.OK(t, c.UpdateProfile(ctx, map[string]string{"policiesConsent": "true", "Team size": "3"}), r.Sign(ctx, c))
+				r.Count(emailSignIn, 1)
+				r.Prompted(0)
+			})
+		}
+	}
+}
+
+func TestLinkSuppliesWhatASignInWaitsFor(t *testing.T) {
+	r, ctx := rig.New(t), t.Context()
+	r.Configure(stepuptest.Settings{RequireMFA: true, RequiredFields: []string{"phoneNumber"}})
+	r.Cfg.Session = ""
+	c := r.Client()
+	missingFrom(t, c.SignIn(ctx, byEmail(r)))
+	rig.Must(c.Link(ctx, passkey.Identity(new(passkey.Software))))(t)
+
+	id := reauth.PhoneIdentity(reauth.Phone{CallingCode: "1", Number: "5551234242"}, nil)
+	pending := travel(t, rig.Must(c.BeginLink(ctx, id))(t))
+	c = r.Client()
+	rig.OK(t, c.Finish(ctx, pending, id.Method, codeFor(r, pending)), r.Sign(ctx, c))
+}
+
+func TestBasicScopeBesideAPendingWordStillNeedsMFA(t *testing.T) {
+	r := rig.New(t)
+	r.User.AddTOTP()
+	r.Configure(stepuptest.Settings{BasicWhilePending: true, ExtraScopes: []string{"orders:read"}})
+	c := r.Client()
+	rig.OK(t, c.SignIn(t.Context(), byEmail(r)), r.Sign(t.Context(), c))
+	r.Prompted(1)
+}
+
+func TestSignOutEndsAnUnfinishedSignIn(t *testing.T) {
+	r := rig.New(t)
+	r.Configure(stepuptest.Settings{RequiredFields: []string{"firstName"}})
+	r.Cfg.Session = ""
+	c := r.Client()
+	missingFrom(t, c.SignIn(t.Context(), byEmail(r)))
+	rig.OK(t, c.SignOut(t.Context()))
+	rig.Is(t, c.UpdateProfile(t.Context(), map[string]string{"firstName": "Ada"}), stepup.ErrSessionExpired)
+}
+
+func TestDeviceLinkIsUnwrappedWithNoRequestToTheFilter(t *testing.T) {
+	r := rig.New(t)
+	r.Configure(stepuptest.Settings{DeviceRegistration: true})
+	r.Cfg.Session, r.Cfg.DeviceKey = "", newKey(t)
+	r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		rig.Equal(t, strings.HasPrefix(req.URL.String(), r.BaseURL), true)
+		return next.RoundTrip(req)
+	})
+	c := r.Client()
+	rig.Is(t, c.SignIn(t.Context(), byEmail(r)), stepup.ErrDeviceRegistration)
+	inbox := r.Inbox(r.User.Email)
+	wrapped := "https://filter.example/?url=" + url.QueryEscape(inbox[len(inbox)-1].Link) + "&data=1"
+	rig.OK(t, c.RegisterDevice(t.Context(), `"`+wrapped+`"`), r.Sign(t.Context(), c))
 }

@@ -91,10 +91,10 @@ func (t *transport) send(r *session.Request, g gate) (*http.Response, error) {
 // tokenFor returns the token for a request's first attempt. The grant is empty if
 // none is needed.
 func (t *transport) tokenFor(r *session.Request, g *gate) (grant, error) {
-	if token, ok := t.stepUp.ready(&r.Held, g.scope); ok {
-		return grant{Token: token}, nil
-	}
 	if g.uncertain == nil {
+		if token, ok := t.stepUp.ready(&r.Held, g.scope); ok {
+			return grant{Token: token}, nil
+		}
 		return t.stepUpFor(r, needOf(r, g))
 	}
 	// The route may not be gated at all, so it gets only a token that is held.

@@ -2,6 +2,8 @@ package stepup_test
 
 import (
 	"bytes"
+	"compress/gzip"
+	"compress/zlib"
 	"context"
 	"errors"
 	"fmt"
@@ -438,4 +440,78 @@ func FuzzRoutes(f *testing.F) {
 		}))(t)
 		_, _ = c.Transport().RoundTrip(req)
 	})
+}
+
+func TestUncertainRouteIsSentFirstAndStepsUpIfAsked(t *testing.T) {
+	const business = "business_account:"
+	for route, scope := range map[string]stepup.Scope{
+		"PUT users": "user:update", "DELETE users": "user:delete",
+		"POST waas/w/refresh": "wallet:delegate", "POST waas/w/reshare": "wallet:delegate",
+		"POST waas/w/aleo/signRequest": "wallet:sign", "POST waas/w/aleo/viewKey/export": "wallet:export",
+		"PUT businessAccounts/b/governance":             business + "governance:update",
+		"POST businessAccounts/b/roles":                 business + "role:define",
+		"DELETE businessAccounts/b/roles/r":             business + "role:delete",
+		"POST businessAccounts/b/proposals/p/approvals": business + "proposal:approve",
+		"POST businessAccounts/b/proposals/p/veto":      business + "proposal:veto",
+	} {
+		r := rig.New(t)
+		r.Configure(stepuptest.Settings{GateUserUpdate: true})
+		r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+		var asked stepup.Scope
+		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+			asked = ch.Scopes[0]
+			r.Count(route, 1)
+			return r.Answer(ctx, ch)
+		}
+		if status, body := rig.Do(t, r.Client().Transport(), r.Request(t.Context(), route, `{}`)); asked != scope || status == 403 {
+			t.Errorf("%s asked for %q and got %d %s", route, asked, status, body)
+		}
+	}
+}
+
+func TestCheckChoosesBetweenARoutesTwoScopes(t *testing.T) {
+	r := rig.New(t)
+	r.SetPolicy("wallet:delegate", stepuptest.Policy{})
+	c := r.Client()
+	for range 2 {
+		status, _ := rig.Do(t, c.Transport(), r.Request(t.Context(), "POST waas/w/reshare", `{}`))
+		rig.Equal(t, status, 501) // the sandbox's answer from behind the gate
+	}
+	r.Prompted(1)
+	r.Count("POST waas/w/reshare", 3) // the second call had its token at once
+}
+
+func TestCompressedRefusalStillStepsUp(t *testing.T) {
+	for encoding, compress := range map[string]func(io.Writer) io.WriteCloser{
+		"gzip":    func(w io.Writer) io.WriteCloser { return gzip.NewWriter(w) },
+		"deflate": func(w io.Writer) io.WriteCloser { return zlib.NewWriter(w) },
+	} {
+		var body bytes.Buffer
+		w := compress(&body)
+		rig.OK(t, rig.Err(io.WriteString(w, needsStepUp)), w.Close())
+		r := rig.New(t)
+		r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 403, Body: body.String(), Header: http.Header{"Content-Encoding": {encoding}}})
+		r.Intercept("/signMessage", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+			rig.Equal(t, req.Header.Get("Accept-Encoding"), "gzip, deflate;q=0.5") // and nothing that the client cannot read
+			return next.RoundTrip(req)
+		})
+		status, _ := rig.Do(t, r.Client().Transport(), rawSign(t.Context(), r, "Accept-Encoding", "br, gzip, deflate;q=0.5, zstd"))
+		rig.Equal(t, status, 200)
+		r.Prompted(1)
+	}
+}
+
+func TestErrorBodyThatStallsStillReachesTheCaller(t *testing.T) {
+	for _, status := range []int{401, 403, 429} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			body, w := io.Pipe()
+			r.Intercept("/signMessage", func(*http.Request, http.RoundTripper) (*http.Response, error) {
+				go func() { _, _ = io.WriteString(w, "first ") }()
+				return &http.Response{StatusCode: status, Body: body}, nil
+			})
+			resp := rig.Must(r.Client().Transport().RoundTrip(rawSign(t.Context(), r)))(t)
+			go func() { _, _ = io.WriteString(w, "last"); w.Close() }()
+			rig.Equal(t, fmt.Sprint(resp.StatusCode, string(rig.Must(io.ReadAll(resp.Body))(t))), fmt.Sprint(status, "first last"))
+		})
+	}
 }

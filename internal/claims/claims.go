@@ -23,7 +23,7 @@ var (
 // Claims holds what the client reads from a session or an elevated token.
 type Claims struct {
 	jwt.RegisteredClaims
-	Scope          string           `json:"scope"`
+	Scope          *string          `json:"scope"`
 	SingleUse      *bool            `json:"singleUse"`
 	SingleUseSnake *bool            `json:"single_use"`
 	EnvironmentID  string           `json:"environment_id"`
@@ -53,8 +53,13 @@ func Parse(token string) (*Claims, error) {
 	return &c, nil
 }
 
-// Scopes returns the words of the scope claim.
-func (c *Claims) Scopes() []string { return strings.Fields(c.Scope) }
+// Scopes returns the words of the scope claim. It is nil only if there is no such claim.
+func (c *Claims) Scopes() []string {
+	if c.Scope == nil {
+		return nil
+	}
+	return append([]string{}, strings.Fields(*c.Scope)...)
+}
 
 // IsSingleUse reports whether either spelling of the claim is true.
 func (c *Claims) IsSingleUse() bool {

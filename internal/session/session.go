@@ -86,8 +86,8 @@ func parse(jwt string) (*Session, error) {
 	if s.signInID == "" || s.signInID == s.id {
 		s.signInID = s.id
 	}
-	if pending || !basic && len(words) > 0 {
-		s.Unfinished = words
+	if pending || !basic {
+		s.Unfinished = words // nil for a JWT with no scope claim, which is taken as finished
 	}
 	return s, nil
 }

@@ -97,3 +97,35 @@ func TestDelegatedSigningWithAndWithoutASession(t *testing.T) {
 	rig.Says(t, err, "401")
 	rig.Equal(t, strings.Contains(err.Error(), "sign in again"), false)
 }
+
+func TestRoomAsksForNoCompression(t *testing.T) {
+	r := rig.New(t)
+	r.Cfg.Header = http.Header{"Accept-Encoding": {"gzip"}}
+	r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		// Other calls leave it to net/http, which then decodes the reply.
+		rig.Equal(t, req.Header.Get("Accept-Encoding") == "identity", strings.HasSuffix(req.URL.Path, "/export"))
+		rig.Equal(t, req.Header.Get("Accept-Encoding") == "gzip", false)
+		return next.RoundTrip(req)
+	})
+	rig.OK(t, r.Export(t.Context(), r.Client()))
+}
+
+func TestEmbeddedWalletIsReadForItsOwnerAndByDelegation(t *testing.T) {
+	r := rig.New(t)
+	solana := rig.Must(r.User.AddWallet(stepup.ChainSolana))(t)
+	c := r.Client()
+	for w, path := range map[*stepuptest.Wallet]string{r.User.Wallet(): "[44 60 0 0 0]", solana: "[44 501 0 0 0]"} {
+		for _, d := range []stepup.Delegation{{}, w.Delegation()} {
+			got := rig.Must(c.EmbeddedWallet(t.Context(), w.ID, d))(t)
+			rig.Equal(t, fmt.Sprint(got), fmt.Sprintf("{%s %s %s}", w.Address, w.Chain, path))
+		}
+	}
+	for path, want := range map[string]string{``: "[]", `{\"1\":60,\"0\":44}`: "[44 60]", `{\"1\":60}`: "", `{\"0\":-1}`: ""} {
+		r.Inject(stepuptest.Fault{Status: 200, Body: `{"wallet":{"accountAddress":"a","chainName":"SOL","derivationPath":"` + path + `"}}`})
+		if got, err := c.EmbeddedWallet(t.Context(), "w", solana.Delegation()); want == "" {
+			rig.Says(t, err, "derivation path")
+		} else {
+			rig.Equal(t, fmt.Sprint(got.Chain, " ", got.Path), "solana "+want)
+		}
+	}
+}

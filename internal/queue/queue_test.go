@@ -1,0 +1,85 @@
+package queue_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"testing"
+	"testing/synctest"
+
+	"github.com/stepup-go/stepup/internal/queue"
+)
+
+type outcome = queue.Outcome[int]
+
+func TestWhoGetsAnOutcome(t *testing.T) {
+	no := errors.New("no")
+	// The callers are the owner, one behind it, one that refuses the value 1, one in a
+	// line with an overlapping key, and one in another group. A later run gives 2.
+	for _, test := range []struct {
+		first outcome
+		want  string
+	}{
+		{outcome{Value: 1}, "[1 1 2 2 2]"},
+		{outcome{Value: 1, OwnerOnly: true}, "[1 2 2 2 2]"},
+		{outcome{Err: no}, "[no no no 2 2]"},
+		{outcome{Err: no, OwnerOnly: true}, "[no 2 2 2 2]"},
+		{outcome{Err: no, FailKeys: []string{"a"}}, "[no no no no 2]"},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			var q queue.Queue[int]
+			got, first, later := make([]any, 5), make(chan outcome), make(chan struct{})
+			for i, job := range []queue.Job[int]{
+				{Keys: []string{"a"}}, {Keys: []string{"a"}}, {Keys: []string{"a"}, Accepts: func(v int) bool { return v != 1 }},
+				{Keys: []string{"a", "b"}}, {Group: "other", Keys: []string{"a"}},
+			} {
+				job.Run = func(_ context.Context, finish func(outcome) bool) {
+					if i == 0 {
+						finish(<-first)
+						return
+					}
+					<-later
+					finish(outcome{Value: 2})
+				}
+				go func() {
+					value, err := q.Wait(t.Context(), job)
+					if got[i] = value; err != nil {
+						got[i] = err
+					}
+				}()
+				synctest.Wait()
+			}
+			first <- test.first
+			synctest.Wait()
+			close(later)
+			synctest.Wait()
+			if fmt.Sprint(got) != test.want {
+				t.Errorf("after %+v the callers got %v, want %s", test.first, got, test.want)
+			}
+		})
+	}
+}
+
+func TestRunEndsWithItsOwnerOnlyIfItIsExclusive(t *testing.T) {
+	for _, exclusive := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			var q queue.Queue[int]
+			runs := make(chan context.Context, 2)
+			job := queue.Job[int]{Exclusive: func() bool { return exclusive }, Run: func(ctx context.Context, finish func(outcome) bool) {
+				runs <- ctx
+				<-ctx.Done()
+				finish(outcome{Err: ctx.Err()})
+			}}
+			owner, leave := context.WithCancel(t.Context())
+			for _, ctx := range []context.Context{owner, t.Context()} {
+				go func() { _, _ = q.Wait(ctx, job) }()
+				synctest.Wait()
+			}
+			leave()
+			synctest.Wait()
+			if ended := (<-runs).Err() != nil; ended != exclusive {
+				t.Errorf("exclusive is %t, and the run ended: %t", exclusive, ended)
+			}
+		})
+	}
+}

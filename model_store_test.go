@@ -1,0 +1,130 @@
+package stepup_test
+
+import (
+	"fmt"
+	"slices"
+)
+
+const (
+	gainsNothing = "a client whose JWT is refused gains nothing"
+	harmsNobody  = "a client whose JWT is refused harms nobody"
+	signOutStays = "a completed sign-out stays"
+	noneLost     = "no live session is lost"
+)
+
+// history is the model's view of the store. It is guarded by world.mu.
+type history struct {
+	clock   int
+	signIns map[string]*signInHistory // by originalSid
+	genuine map[string]bool           // the JWTs that the sandbox has handed to a rightful client
+	set     map[string]bool           // those of them that were given to SetSession
+
+	// stay counts sign-outs and changes of user or device. settledStay is its value
+	// when the last step came to rest.
+	stay, settledStay int
+}
+
+type signInHistory struct {
+	jwts       []string
+	lastStored string
+	beganAt    int
+	left       bool // the store has held another since
+	endedAt    int  // the store's count of attempted writes when a SignOut of it returned nil
+	ended      bool
+}
+
+func (h *history) tick() int { h.clock++; return h.clock }
+
+func (h *history) of(jwt string) *signInHistory {
+	id := claimsOf(jwt).OriginalID
+	if h.signIns[id] == nil {
+		h.signIns[id] = &signInHistory{beganAt: h.tick()}
+	}
+	return h.signIns[id]
+}
+
+func (h *history) delivered(jwt string) {
+	if !h.genuine[jwt] {
+		h.genuine[jwt] = true
+		h.of(jwt).jwts = append(h.of(jwt).jwts, jwt)
+	}
+}
+
+// name tells JWTs apart in a trace.
+func (h *history) name(jwt string) string {
+	if !h.genuine[jwt] {
+		return fmt.Sprintf("%d bytes", len(jwt))
+	}
+	return fmt.Sprintf("JWT %d of sign-in %d", slices.Index(h.of(jwt).jwts, jwt), h.of(jwt).beganAt)
+}
+
+func (h *history) lastStoredOf(id string) string {
+	if s := h.signIns[id]; s != nil {
+		return s.lastStored
+	}
+	return ""
+}
+
+func (w *world) signedOut(id string) {
+	w.tally.SignOuts++
+	s := w.signIns[id]
+	s.ended, s.endedAt = true, int(w.shared.writes.Load())
+	w.require(s.left, signOutStays)
+}
+
+// committed judges each write as it lands.
+func (w *world) committed(c commit) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	m := w.members[slices.IndexFunc(w.members, func(m *member) bool { return m.store == c.by })]
+	before, after := c.before.Session, c.after.Session
+	w.trace = append(w.trace, fmt.Sprintf("member %d stores %s over %s, late: %t", slices.Index(w.members, m), w.name(after), w.name(before), c.late))
+	if c.late {
+		w.tally.LateWrites++
+	}
+	if m.intruder {
+		w.require(before == "" || before == m.given, harmsNobody)
+	}
+	otherSignIn := !w.genuine[before] || !w.genuine[after] || w.of(before) != w.of(after)
+	if after == "" || claimsOf(before).Subject != claimsOf(after).Subject || otherSignIn && w.isSetSession(m, c) {
+		w.stay++
+	}
+	if w.genuine[before] && otherSignIn {
+		s := w.of(before)
+		s.left = true
+		// Only a sign-out that was called during this sign-in may empty the store of it.
+		w.require(w.genuine[after] || after == "" && m.signedOutAt > s.beganAt, noneLost)
+	}
+	if w.genuine[after] {
+		s := w.of(after)
+		// A restarted replica may seed the store with the revoked JWT, which is harmless.
+		reseeded := c.serial > s.endedAt && (after == m.given || after == before)
+		w.require(!s.ended || reseeded, signOutStays)
+		s.lastStored = after
+	}
+}
+
+func (w *world) isSetSession(m *member, c commit) bool {
+	return w.set[c.after.Session] && c.after.Session != m.given && w.of(c.after.Session).lastStored == ""
+}
+
+// checkSessions compares the store with the sandbox, once everything has come to rest.
+func (w *world) checkSessions() {
+	state := w.shared.peek()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, s := range w.signIns {
+		if len(s.jwts) == 0 {
+			continue
+		}
+		newest := s.jwts[len(s.jwts)-1]
+		switch {
+		case s.ended:
+			for _, jwt := range s.jwts {
+				w.require(!w.accepts(jwt, "GET users"), signOutStays)
+			}
+		case s.lastStored != "" && !s.left && claimsOf(newest).SessionID != claimsOf(state.Session).SessionID:
+			w.require(!w.accepts(newest, "GET users"), noneLost)
+		}
+	}
+}
