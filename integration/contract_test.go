@@ -176,6 +176,27 @@ func walkSessions(t *testing.T, r *rig.Rig) {
 	rig.OK(t, r.Export(ctx, c), c.SignOut(ctx))
 }
 
+func TestStepsOfASignInKeepTheContract(t *testing.T) {
+	r := rig.New(t)
+	checked := newContract(t, r.Cfg.Base)
+	r.Cfg.Base, r.Cfg.Session = checked, ""
+	r.Configure(stepuptest.Settings{
+		CookieOnly: true, RequireMFA: true, RequireSavedCodes: true, RequirePrimaryWallet: true,
+		RequiredFields: []string{"firstName", "policiesConsent", "shoe"}, ExtraScopes: []string{"orders:read"},
+	})
+	ctx, c := t.Context(), r.Client()
+	_, waits := errors.AsType[*stepup.SignInError](c.SignIn(ctx, reauth.EmailIdentity(r.User.Email, r.User.Answer)))
+	rig.Equal(t, waits, true)
+	device := rig.Must(c.RegisterTOTP(ctx))(t)
+	rig.OK(t,
+		c.ConfirmTOTP(ctx, device.ID, rig.Must(mfa.NewGenerator(device.Secret))(t).Code(r.Now())),
+		rig.Err(c.RecoveryCodes(ctx)), c.AcknowledgeRecoveryCodes(ctx),
+		c.UpdateProfile(ctx, map[string]string{"firstName": "Ada", "policiesConsent": "true", "shoe": "38"}),
+		c.Unlink(ctx, r.Spare()),
+	)
+	rig.OK(t, checked.breaks...)
+}
+
 func TestRepliesKeepTheContractUnderOtherSettings(t *testing.T) {
 	r := rig.New(t)
 	checked := newContract(t, r.Cfg.Base)
