@@ -8,6 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/lineage"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/tokenstate"
 	"github.com/stepup-go/stepup/tokenstate/keyring"
@@ -124,8 +125,10 @@ var (
 	refreshed = held{"refreshed", "a.1.2"}
 	prolonged = held{"prolonged", "a.1.3"}
 	second    = held{"second", "b.4"}
+	again     = held{"again", "a.6"} // the same user, signed in again
 	third     = held{"third", "c.5"}
 	signedOut = held{"", "x"}
+	upgraded  = held{"refreshed", lineage.Start("a", "first").Add("refreshed").String()}
 )
 
 func TestSignOutDeletesTheEntryAndCountsAsSaved(t *testing.T) {
@@ -141,7 +144,10 @@ func TestTokensLastAsLongAsTheSignInThatProcessesShare(t *testing.T) {
 	for name, test := range map[string]struct {
 		theirs held
 		tokens int
-	}{"refresh": {refreshed, 1}, "mark": {marked, 1}, "sign-out": {signedOut, 0}, "sign-in": {second, 0}} {
+	}{
+		"refresh": {refreshed, 1}, "mark": {marked, 1}, "same user": {again, 1},
+		"sign-out": {signedOut, 0}, "sign-in": {second, 0},
+	} {
 		twoProcesses(t, name, func(t *testing.T, p, q *process) {
 			rig.OK(t, p.set(first))
 			p.addToken()
@@ -237,23 +243,25 @@ func TestUnsavedChangeYieldsOnlyToWhatOutranksIt(t *testing.T) {
 		ours, theirs []held // ours cannot be written until theirs have been
 		want         held
 	}{
-		"refresh":                         {first, []held{marked, refreshed}, nil, refreshed},
-		"Login alone":                     {first, []held{marked}, nil, marked},
-		"refresh, their mark":             {first, []held{refreshed}, []held{marked}, refreshed},
-		"Login alone, their mark":         {first, []held{{"first", "a.1.1"}}, []held{marked}, marked},
-		"refresh, their new JWT":          {first, []held{refreshed}, []held{prolonged}, prolonged},
-		"refresh, their sign-out":         {first, []held{refreshed}, []held{signedOut}, held{}},
-		"refresh, their sign-in":          {first, []held{refreshed}, []held{second}, second},
-		"sign-out":                        {first, []held{signedOut}, nil, held{}},
-		"sign-out, their refresh":         {first, []held{signedOut}, []held{refreshed}, held{}},
-		"sign-out, their sign-in":         {first, []held{signedOut}, []held{second}, second},
-		"sign-out and sign-in":            {first, []held{signedOut, second}, nil, second},
-		"sign-in, their refresh":          {first, []held{second}, []held{refreshed}, second},
-		"sign-in, their sign-out":         {first, []held{second}, []held{signedOut}, held{}},
-		"sign-in, their sign-in":          {first, []held{second}, []held{third}, third},
-		"first sign-in":                   {held{}, []held{first}, nil, first},
-		"first sign-in, their sign-out":   {held{}, []held{first}, []held{signedOut}, held{}},
-		"first sign-in, their in and out": {held{}, []held{first}, []held{second, signedOut}, held{}},
+		"refresh":                                        {first, []held{marked, refreshed}, nil, refreshed},
+		"Login alone":                                    {first, []held{marked}, nil, marked},
+		"refresh, their mark":                            {first, []held{refreshed}, []held{marked}, refreshed},
+		"Login alone, their mark":                        {first, []held{{"first", "a.1.1"}}, []held{marked}, marked},
+		"refresh, their new JWT":                         {first, []held{refreshed}, []held{prolonged}, prolonged},
+		"refresh, their sign-out":                        {first, []held{refreshed}, []held{signedOut}, held{}},
+		"refresh, their sign-in":                         {first, []held{refreshed}, []held{second}, second},
+		"sign-out":                                       {first, []held{signedOut}, nil, held{}},
+		"sign-out, their refresh":                        {first, []held{signedOut}, []held{refreshed}, held{}},
+		"sign-out, their sign-in":                        {first, []held{signedOut}, []held{second}, second},
+		"sign-out, the same user's sign-in":              {first, []held{signedOut}, []held{again}, again},
+		"sign-out, refresh of a first release's session": {held{"first", "a"}, []held{signedOut}, []held{upgraded}, held{}},
+		"sign-out and sign-in":                           {first, []held{signedOut, second}, nil, second},
+		"sign-in, their refresh":                         {first, []held{second}, []held{refreshed}, second},
+		"sign-in, their sign-out":                        {first, []held{second}, []held{signedOut}, held{}},
+		"sign-in, their sign-in":                         {first, []held{second}, []held{third}, third},
+		"first sign-in":                                  {held{}, []held{first}, nil, first},
+		"first sign-in, their sign-out":                  {held{}, []held{first}, []held{signedOut}, held{}},
+		"first sign-in, their in and out":                {held{}, []held{first}, []held{second, signedOut}, held{}},
 	} {
 		twoProcesses(t, name, func(t *testing.T, p, q *process) {
 			rig.OK(t, q.set(held{"", "earlier"}), p.set(test.stored))

@@ -30,19 +30,27 @@ func recordOf(state *tokenstate.State) record {
 
 func (r record) signedIn() bool { return r.Session != "" }
 
-// sameSignIn reports whether both are of one sign-in, or both are signed out.
-func (r record) sameSignIn(other record) bool {
+// sameID reports whether both have the same id in Login, or both are signed out.
+func (r record) sameID(other record) bool {
 	return r.signedIn() == other.signedIn() && lineage.ID(r.Login) == lineage.ID(other.Login)
+}
+
+// sameSignIn is sameID that also tells a refresh from a user who signs in again
+// without signing out. That keeps the id, but starts the digests afresh.
+func (r record) sameSignIn(other record) bool {
+	a, b := lineage.Parse(r.Login), lineage.Parse(other.Login)
+	related := a.SameStart(b) || a.Has(other.Session) || b.Has(r.Session)
+	return r.sameID(other) && related
 }
 
 func (r record) sameJWT(other record) bool { return r.Session == other.Session }
 
 func (r record) sameSession(other record) bool { return r.sameJWT(other) && r.Login == other.Login }
 
-// applyTo makes r the record of state. Tokens do not outlast their sign-in.
+// applyTo makes r the record of state. Tokens last as long as the id in Login.
 func (r record) applyTo(state *tokenstate.State) {
 	held := recordOf(state)
-	if !r.sameSignIn(held) {
+	if !r.sameID(held) {
 		state.Tokens = nil
 	}
 	if !r.sameSession(held) {
