@@ -111,6 +111,15 @@ func TestToolSignsInOnceAndProcessesShareOneRefresh(t *testing.T) {
 	rig.Equal(t, rig.Must(later.DeviceKey(t.Context()))(t).Public().(*ecdsa.PublicKey).Equal(r.Cfg.DeviceKey.Public()), true)
 }
 
+// signalKeyring signals the daemon that testdata/with-keyring started.
+func signalKeyring(signal syscall.Signal) error {
+	pid, err := strconv.Atoi(os.Getenv("KEYRING_PID"))
+	if err != nil {
+		return err
+	}
+	return syscall.Kill(pid, signal)
+}
+
 // outOfOrder checks a keyring that stops working while a client is using it.
 func outOfOrder(t *testing.T, breakIt func()) {
 	r, dir := rig.New(t), t.TempDir()
@@ -121,7 +130,7 @@ func outOfOrder(t *testing.T, breakIt func()) {
 	breakIt()
 	r.Advance(90 * time.Minute)
 	rig.OK(t, r.Export(t.Context(), c), r.Export(t.Context(), c))
-	r.Count("POST refresh", 1)
+	r.Count("POST refresh", 0) // it would end the session that other processes read
 	rig.Is(t, rig.Err(openReal(t, "default", t.TempDir(), time.Second).Load(t.Context())), tokenstate.ErrUnavailable)
 	rig.Is(t, c.SignOut(t.Context()), tokenstate.ErrNotSaved)
 	r.Count("POST revoke", 1)
@@ -129,7 +138,7 @@ func outOfOrder(t *testing.T, breakIt func()) {
 
 func TestFrozenSecretServiceFailsNoGoodCall(t *testing.T) {
 	if onSecretService(t) {
-		outOfOrder(t, func() { rig.OK(t, syscall.Kill(rig.Must(strconv.Atoi(os.Getenv("KEYRING_PID")))(t), syscall.SIGSTOP)) })
+		outOfOrder(t, func() { rig.OK(t, signalKeyring(syscall.SIGSTOP)) })
 	}
 }
 

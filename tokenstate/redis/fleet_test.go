@@ -77,7 +77,7 @@ type fleet struct {
 	redis *server
 }
 
-func newFleet(t *testing.T, singleUse bool) fleet {
+func newFleet(t testing.TB, singleUse bool) fleet {
 	f := fleet{rig.New(t), startRedis(t)}
 	f.Configure(stepuptest.Settings{OTP: otp})
 	f.SetPolicy(stepup.ScopeWalletSign, stepuptest.Policy{Enforced: true, SingleUse: singleUse})

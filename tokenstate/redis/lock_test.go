@@ -13,6 +13,7 @@ import (
 
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/tokenstate"
+	"github.com/stepup-go/stepup/tokenstate/internal/poll"
 )
 
 const (
@@ -20,20 +21,9 @@ const (
 	queueKey = turnKey + ":queue"
 )
 
-// eventually polls, because a real server tells nobody of a change.
-func eventually(t testing.TB, what string, happened func() bool) {
-	t.Helper()
-	limit := time.Now().Add(30 * time.Second)
-	for poll := time.Tick(2 * time.Millisecond); !happened(); <-poll {
-		if time.Now().After(limit) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
-
 func (s *server) awaitWaiters(t *testing.T, n int) {
 	t.Helper()
-	eventually(t, fmt.Sprint(n, " replicas wait"), func() bool { return s.ZCard(t.Context(), queueKey).Val() == int64(n) })
+	poll.Until(t, fmt.Sprint(n, " replicas wait"), func() bool { return s.ZCard(t.Context(), queueKey).Val() == int64(n) })
 }
 
 func (s *server) freeze(t *testing.T) (thaw func()) {
@@ -78,7 +68,7 @@ func TestReplicasGetATurnInTheOrderThatTheyAsked(t *testing.T) {
 				rig.OK(t, <-done[i])
 				rig.Equal(t, <-order, i)
 			}
-			eventually(t, "no key is left", func() bool { return s.DBSize(t.Context()).Val() == 0 })
+			poll.Until(t, "no key is left", func() bool { return s.DBSize(t.Context()).Val() == 0 })
 		})
 	}
 }

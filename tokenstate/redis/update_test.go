@@ -14,6 +14,7 @@ import (
 
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/tokenstate"
+	"github.com/stepup-go/stepup/tokenstate/internal/poll"
 )
 
 const stateKey = "stepup:{env:bot}:state"
@@ -35,6 +36,11 @@ func (n *trips) during(f func()) int64 {
 	before := n.Load()
 	f()
 	return n.Load() - before
+}
+
+// settle waits for the release of a turn, which may go on behind a call.
+func (s *server) settle(t testing.TB) {
+	poll.Until(t, "the turn is free", func() bool { return s.Exists(t.Context(), turnKey).Val() == 0 })
 }
 
 // counted returns a store whose round trips are counted.
