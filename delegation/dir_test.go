@@ -84,19 +84,17 @@ func TestDirKeepsFilesPrivateAndNoShareAfterARevocation(t *testing.T) {
 	a := on(t, delegation.Dir(path))
 	a.deliver(created(t, wallet, noon, "a"))
 	name, stored := onlyRecord(t, delegation.Dir(path))
+	if runtime.GOOS != "windows" {
+		rig.Equal(t, rig.Must(os.Stat(path))(t).Mode().Perm(), 0o700)
+		rig.Equal(t, rig.Must(os.Stat(filepath.Join(path, name+".json")))(t).Mode().Perm(), 0o600)
+	}
 	// This is what a crash before the rename leaves.
 	rig.OK(t, os.WriteFile(filepath.Join(path, name+".tmp"), stored, 0o600))
 	rig.Equal(t, a.holds(wallet), "a")
 
 	a.deliver(revoked(wallet, later))
-	files := rig.Must(filepath.Glob(filepath.Join(path, "*")))(t)
-	for _, file := range files {
+	for _, file := range rig.Must(filepath.Glob(filepath.Join(path, "*")))(t) {
 		rig.Equal(t, strings.Contains(string(rig.Must(os.ReadFile(file))(t)), `"ct"`), false)
-	}
-	if runtime.GOOS != "windows" {
-		for _, file := range append(files, path) {
-			rig.Equal(t, rig.Must(os.Stat(file))(t).Mode().Perm()&0o077, 0)
-		}
 	}
 }
 

@@ -4,3 +4,6 @@ import "time"
 
 // SetAbandonedJobLimit replaces the 30 seconds, which a test with a real process cannot simulate.
 func (p *Party) SetAbandonedJobLimit(limit time.Duration) { p.supervisor.abandonedLimit = limit }
+
+// AwaitExit returns when the party has noticed that its children are gone.
+func (p *Party) AwaitExit() { p.supervisor.children.Wait() }

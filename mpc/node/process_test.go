@@ -135,6 +135,14 @@ func TestACrashFailsItsJobsAndTheNextJobStartsOneNewChild(t *testing.T) {
 	}
 }
 
+func TestAChildThatDiesWhileIdleIsReplaced(t *testing.T) {
+	party := start(t, install(t))
+	pid := ask(t, party).PID
+	rig.OK(t, syscall.Kill(pid, syscall.SIGKILL))
+	party.AwaitExit()
+	rig.Equal(t, ask(t, party).PID != pid, true)
+}
+
 func TestARestartThatFailsIsTriedAgain(t *testing.T) {
 	cfg := install(t)
 	party, index := start(t, cfg), filepath.Join(cfg.Dir, packagePath, "index.js")
