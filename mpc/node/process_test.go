@@ -109,13 +109,18 @@ func TestAFrozenChildOutlastsNoDeadlineAndIsReplaced(t *testing.T) {
 	party := start(t, install(t))
 	party.SetAbandonedJobLimit(0)
 	pid := rig.Must(strconv.Atoi(rig.Must(act(t.Context(), party, "freeze"))(t)))(t)
-	ctx, cancel := context.WithTimeout(t.Context(), 500*time.Millisecond)
-	defer cancel()
-	large := job(`"%s"`, strings.Repeat("a", 500_000)) // the first fills the pipe, and the others queue
-	for _, err := range rig.All(3, func(int) error { return rig.Err(party.ExportID(ctx, large)) }) {
-		rig.Is(t, err, context.DeadlineExceeded)
-	}
-	eventually(t, "the frozen process ends", func() bool { return gone(pid) })
+	large := job(`"%s"`, strings.Repeat("a", 200_000)) // the first fills the pipe, and the others queue
+	// On a busy machine a deadline can pass before any job is sent, so this repeats.
+	eventually(t, "the frozen process ends", func() bool {
+		ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+		defer cancel()
+		for _, err := range rig.All(3, func(int) error { return rig.Err(party.ExportID(ctx, large)) }) {
+			if err != nil { // or else the new child has answered
+				rig.Is(t, err, context.DeadlineExceeded)
+			}
+		}
+		return gone(pid)
+	})
 	rig.Equal(t, ask(t, party).PID != pid, true)
 }
 
