@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 
 	"golang.org/x/term"
 
@@ -46,6 +45,25 @@ func acquire(ctx context.Context) (context.Context, *screen, error) {
 	return context.WithValue(ctx, screenKey{}, s), s, nil
 }
 
+// show holds the terminal while draw writes to it.
+func show(ctx context.Context, draw func(*screen)) error {
+	_, s, err := acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer s.release()
+	draw(s)
+	return nil
+}
+
+// size returns the terminal's size, or the usual one if it does not say.
+func (s *screen) size() (columns, rows int) {
+	if columns, rows, err := term.GetSize(int(s.out.Fd())); err == nil && columns > 0 {
+		return columns, rows
+	}
+	return 80, 24
+}
+
 func (s *screen) say(format string, args ...any) { _, _ = fmt.Fprintf(s.out, format+"\n", args...) }
 
 // read returns one line. However it ends, the terminal is as it was, and
@@ -55,20 +73,22 @@ func (s *screen) read(ctx context.Context, label string, hidden bool) (line stri
 	if err := ctx.Err(); err != nil {
 		return "", err
 	}
-	// In raw mode Ctrl-C is a key. This catches the signal sent some other way.
-	interruptible, stop := signal.NotifyContext(ctx, os.Interrupt)
+	interruptible, stop := catchSignals(ctx)
 	defer stop()
 	fd := int(s.in.Fd())
 	before, err := term.MakeRaw(fd)
 	if err != nil {
 		return "", ErrNoTerminal
 	}
-	editor := term.NewTerminal(keyboard{interruptible, s}, label)
+	keys := &keyboard{ctx: interruptible, screen: s}
+	keys.skipOldLineEnds()
+	editor := term.NewTerminal(keys, label)
 	if hidden {
 		line, err = editor.ReadPassword(label)
 	} else {
 		line, err = editor.ReadLine()
 	}
+	keys.skipLineFeed()
 	if restoreErr := term.Restore(fd, before); restoreErr != nil {
 		return "", fmt.Errorf("terminal: restoring echo: %w", restoreErr)
 	}
@@ -84,13 +104,3 @@ func (s *screen) read(ctx context.Context, label string, hidden bool) (line stri
 	}
 	return "", fmt.Errorf("terminal: %w", err)
 }
-
-// keyboard reads one byte at a time, so that what is typed after the line
-// stays in the terminal for the next reader.
-type keyboard struct {
-	ctx    context.Context
-	screen *screen
-}
-
-func (k keyboard) Read(p []byte) (int, error)  { return readUntil(k.ctx, k.screen.in, p[:1]) }
-func (k keyboard) Write(p []byte) (int, error) { return k.screen.out.Write(p) }

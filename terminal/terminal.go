@@ -2,6 +2,7 @@
 //
 // It talks to the controlling terminal, so it works when standard input and
 // output are piped, and fails at once with [ErrNoTerminal] when there is none.
+// However a question ends, SIGTERM included, the terminal is left as it was.
 package terminal
 
 import (
@@ -45,17 +46,31 @@ func Prompt(more ...stepup.Method) stepup.Prompt {
 		} else {
 			screen.say("\nConfirm that you want to %s.", ch.Operation)
 		}
-		ctx = context.WithValue(ctx, alternativesKey{}, len(choices) > 1)
-		for {
-			chosen, err := choose(ctx, screen, choices)
-			if err != nil {
-				return err
-			}
-			err = ch.Verify(ctx, chosen.cred, chosen.method)
-			if !errors.Is(err, stepup.ErrAnotherMethod) || len(choices) == 1 {
-				return err
-			}
+		return offer(ctx, screen, ch, choices)
+	}
+}
+
+// offer lets the person choose until they have proved something, or cannot.
+func offer(ctx context.Context, screen *screen, ch *stepup.Challenge, choices []choice) error {
+	for {
+		i, err := choose(ctx, screen, choices)
+		if err != nil {
+			return err
 		}
+		chosen, others := choices[i], len(choices) > 1
+		err = ch.Verify(context.WithValue(ctx, alternativesKey{}, others), chosen.cred, chosen.method)
+		if !errors.Is(err, stepup.ErrAnotherMethod) || !others {
+			return err
+		}
+		if !errors.Is(err, stepup.ErrNoMethod) {
+			continue // the person asked for the list again
+		}
+		if chosen.cred.Kind == stepup.KindRecoveryCode {
+			screen.say("Recovery codes are turned off for this app.")
+		} else {
+			screen.say("Your %s cannot be used here.", chosen.cred)
+		}
+		choices = slices.Delete(choices, i, i+1)
 	}
 }
 
@@ -77,9 +92,10 @@ func choicesFor(ch *stepup.Challenge, methods []stepup.Method) []choice {
 	return choices
 }
 
-func choose(ctx context.Context, screen *screen, choices []choice) (choice, error) {
+// choose returns the index of the person's choice.
+func choose(ctx context.Context, screen *screen, choices []choice) (int, error) {
 	if len(choices) == 1 {
-		return choices[0], nil
+		return 0, nil
 	}
 	for i, c := range choices {
 		screen.say("  %d. %s", i+1, c.cred)
@@ -87,64 +103,17 @@ func choose(ctx context.Context, screen *screen, choices []choice) (choice, erro
 	for {
 		line, err := screen.read(ctx, "Method [1]: ", false)
 		if err != nil || text.Trim(line) == "" {
-			return choices[0], err
+			return 0, err
 		}
 		digits, _ := text.Digits(line)
 		if n, err := strconv.Atoi(digits); err == nil && n >= 1 && n <= len(choices) {
-			return choices[n-1], nil
+			return n - 1, nil
 		}
 		screen.say("Type a number from 1 to %d.", len(choices))
 	}
 }
 
-// Ask is a [stepup.CodeFunc] that reads a code without showing it. Use it to
-// sign in or to link; Prompt uses it by itself.
-func Ask(ctx context.Context, r stepup.CodeRequest) (string, error) {
-	ctx, screen, err := acquire(ctx)
-	if err != nil {
-		return "", err
-	}
-	defer screen.release()
-
-	sent := r.Credential.Kind == stepup.KindEmail || r.Credential.Kind == stepup.KindPhone
-	others, known := ctx.Value(alternativesKey{}).(bool)
-	others = others || !known && len(r.Scopes) > 0 // under Auto there may be
-	switch {
-	case errors.Is(r.LastError, stepup.ErrRateLimited):
-		screen.say("No new code can be sent yet. The last one still works.")
-	case r.LastError != nil:
-		screen.say("That code is not right.")
-	case sent:
-		screen.say("A code was sent to your %s.", r.Credential)
-	case r.Credential.Kind == stepup.KindTOTP:
-		screen.say("Enter the code from your %s.", r.Credential)
-	default:
-		screen.say("Enter a %s.", r.Credential)
-	}
-	hints := []string{"hidden"}
-	if sent {
-		hints = append(hints, "r to resend")
-	}
-	if others {
-		hints = append(hints, "m for another method")
-	}
-	line, err := screen.read(ctx, fmt.Sprintf("Code (%s): ", strings.Join(hints, "; ")), true)
-	switch key := strings.ToLower(text.Trim(line)); {
-	case key == "r" && sent:
-		return "", stepup.ErrResend
-	case key == "m" && others:
-		return "", stepup.ErrAnotherMethod
-	}
-	return line, err
-}
-
 // ShowURL shows a URL for the person to open. It suits [reauth.SocialConfig.Open].
 func ShowURL(ctx context.Context, url string) error {
-	_, screen, err := acquire(ctx)
-	if err != nil {
-		return err
-	}
-	defer screen.release()
-	screen.say("Open this address in a browser:\n\n  %s\n", text.Plain(url))
-	return nil
+	return show(ctx, func(s *screen) { s.say("Open this address in a browser:\n\n  %s\n", text.Plain(url)) })
 }

@@ -7,6 +7,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -28,13 +29,25 @@ func TestMain(m *testing.M) {
 	os.Exit(m.Run())
 }
 
-// program is a command-line tool that exports a wallet, cancels on SIGUSR1,
-// reports on standard error, and then does what then says.
+// program is a command-line tool that exports a wallet or enrols, cancels on
+// SIGUSR1, reports on standard error, and then does what then says.
 func program(then, baseURL, environment, session, wallet string) {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGUSR1)
-	defer stop()
+	handled := []os.Signal{syscall.SIGUSR1}
+	if then == "handle" {
+		handled = append(handled, syscall.SIGTERM)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), handled...)
+	context.AfterFunc(ctx, stop) // so that a second signal kills it
 	c, err := stepup.New(stepup.Config{BaseURL: baseURL, EnvironmentID: environment, Session: session, Prompt: terminal.Prompt()})
-	if err == nil {
+	switch {
+	case err != nil:
+	case then == "sign-up":
+		if c, err = stepup.New(stepup.Config{BaseURL: baseURL, EnvironmentID: environment, Prompt: terminal.Prompt()}); err == nil {
+			err = signIn(ctx, c, "ada@example.com")
+		}
+	case then == "enrol":
+		_, err = terminal.EnrollTOTP(ctx, c)
+	default:
 		err = rig.Closed(c.ExportWallet(ctx, stepup.ExportRequest{WalletID: wallet, ExportID: "e"}))
 	}
 	switch then {
@@ -65,8 +78,10 @@ func TestPromptSaysWhyHidesTheCodeAndResends(t *testing.T) {
 	term.Expect("Confirm that you want to export the private key of wallet " + r.User.WalletID)
 	term.Expect("A code was sent to your email " + r.User.Email)
 	term.Answer("Code (hidden; r to resend): ", "R\r")
-	term.Answer("Code (hidden; r to resend): ", "999999\r")
-	term.Answer("That code is not right.\r\nCode (hidden; r to resend): ", "007 31x\x7f1\rtyped ahead\n")
+	term.Answer("A new code was sent to your email "+r.User.Email+".\r\nCode (hidden; r to resend): ", "999999\r")
+	term.Answer("That code is not right. You have 2 tries left.\r\nCode (hidden; r to resend): ", "99\r")
+	term.Answer("A code has six digits, so that did not count. You have 2 tries left.\r\nCode (hidden; r to resend): ", "999999\r")
+	term.Answer("That code is not right. You have 1 try left.\r\nCode (hidden; r to resend): ", "007 31x\x7f1\rtyped ahead\n")
 	term.Expect(`https://example.com/\x1b[2J`)
 	term.Expect(`next reader: "typed ahead\n"`)
 	rig.OK(t, cmd.Wait())
@@ -86,7 +101,7 @@ func TestPersonChoosesAmongMethodsShownAsText(t *testing.T) {
 	term.Answer("Code (hidden; m for another method): ", "m\r")
 	term.Answer("Method [1]: ", "3\r")
 	term.Answer("Type a number from 1 to 2.\r\nMethod [1]: ", "2\r")
-	term.Answer("another method): ", rig.Must(r.User.Answer(t.Context(), stepup.CodeRequest{Credential: stepup.Credential{Kind: stepup.KindRecoveryCode}}))(t)+"\r")
+	term.Answer("another method): ", recoveryCode(r)+"\r")
 	term.Expect("result: <nil>.")
 }
 
@@ -130,4 +145,73 @@ func TestWithoutATerminalItFailsBeforeSendingACode(t *testing.T) {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	rig.Equal(t, strings.Contains(string(rig.Must(cmd.CombinedOutput())(t)), terminal.ErrNoTerminal.Error()), true)
 	r.Count(rig.Send, 0)
+}
+
+func TestOneEnterIsOneAnswer(t *testing.T) {
+	for _, enter := range []string{"\r", "\n", "\r\n", "\n\r"} {
+		r := rig.New(t)
+		r.User.AddTOTP()
+		term := rig.StartTerminal(t, command(r, "read"))
+		term.Answer("Method [1]: ", "1"+enter)
+		term.Answer("another method): ", "m"+enter)
+		term.Answer("Method [1]: ", "2"+enter)
+		term.Answer("Enter a recovery code.\r\nCode (hidden; m for another method): ", recoveryCode(r)+"\r\n")
+		term.Answer("result: <nil>.", "next\n")
+		term.Expect(`next reader: "next\n"`)
+		rig.Equal(t, strings.Contains(term.Screen, "did not count"), false)
+	}
+}
+
+func recoveryCode(r *rig.Rig) string {
+	return rig.Must(r.User.Answer(r.T.Context(), stepup.CodeRequest{Credential: stepup.Credential{Kind: stepup.KindRecoveryCode}}))(r.T)
+}
+
+func TestLineFeedThatComesLateOrEarlyIsNoAnswer(t *testing.T) {
+	r := rig.New(t)
+	r.User.AddTOTP()
+	term := rig.StartTerminal(t, command(r, "read"))
+	term.Answer("", "2\r\n") // before the program has started
+	term.Answer("Enter a recovery code.\r\nCode (hidden; m for another method): ", "m\r")
+	term.Answer("Method [1]: ", "\n2\r")
+	term.Answer("Enter a recovery code.\r\nCode (hidden; m for another method): ", recoveryCode(r)+"\r")
+	term.Expect("result: <nil>.")
+	rig.Equal(t, strings.Contains(term.Screen, "did not count"), false)
+}
+
+func TestSignalEndsTheProgramWithTheTerminalAsItWas(t *testing.T) {
+	for sig, want := range map[os.Signal]string{syscall.SIGTERM: "terminated", syscall.SIGHUP: "hangup", syscall.SIGQUIT: "exit status 2"} {
+		if signal.Ignored(sig) {
+			continue // as under nohup, and the program would inherit that
+		}
+		cmd := command(rig.New(t), "read")
+		cmd.Stderr = io.Discard
+		term := rig.StartTerminal(t, cmd)
+		term.Expect("resend): ")
+		rig.OK(t, cmd.Process.Signal(sig))
+		rig.Says(t, cmd.Wait(), want)
+		rig.Equal(t, term.Echoes(), true)
+	}
+}
+
+func TestProgramThatHandlesSIGTERMGetsItOnce(t *testing.T) {
+	cmd := command(rig.New(t), "handle")
+	term := rig.StartTerminal(t, cmd)
+	term.Expect("resend): ")
+	rig.OK(t, cmd.Process.Signal(syscall.SIGTERM))
+	term.Answer("result: ", "still here\n")
+	term.Expect(`next reader: "still here\n"`)
+	rig.OK(t, cmd.Wait())
+}
+
+func TestRecoveryCodesThatAreOffLeaveTheList(t *testing.T) {
+	r := rig.New(t)
+	id, _ := r.User.AddTOTP()
+	cmd := command(r, "read")
+	r.Configure(stepuptest.Settings{NoRecoveryCodes: true})
+	term := rig.StartTerminal(t, cmd)
+	term.Answer("Method [1]: ", "2\r")
+	term.Expect("Recovery codes are turned off for this app.\r\nEnter the code from your authenticator app")
+	code := rig.Must(r.User.Answer(t.Context(), stepup.CodeRequest{Credential: stepup.Credential{ID: id, Kind: stepup.KindTOTP}}))(t)
+	term.Answer("Code (hidden): ", code+"\r")
+	term.Expect("result: <nil>.")
 }

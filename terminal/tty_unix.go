@@ -14,6 +14,15 @@ import (
 // tick is how soon a read notices that its context has ended.
 const tick = 20 * time.Millisecond
 
+// fatalSignals end a program that does not catch them.
+var fatalSignals = []os.Signal{unix.SIGTERM, unix.SIGHUP, unix.SIGQUIT}
+
+// waiting returns how many typed bytes can be read at once.
+func waiting(tty *os.File) int {
+	n, _ := unix.IoctlGetInt(int(tty.Fd()), fionread)
+	return n
+}
+
 func openTerminal() (in, out *os.File, err error) {
 	tty, err := os.OpenFile("/dev/tty", os.O_RDWR, 0)
 	return tty, tty, err

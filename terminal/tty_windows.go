@@ -8,6 +8,12 @@ import (
 	"golang.org/x/sys/windows"
 )
 
+// fatalSignals is empty, because Windows sends them only as the console goes away.
+var fatalSignals []os.Signal
+
+// waiting cannot tell how much was typed: a console counts events, not bytes.
+func waiting(*os.File) int { return 0 }
+
 func openTerminal() (in, out *os.File, err error) {
 	if in, err = os.OpenFile("CONIN$", os.O_RDWR, 0); err != nil {
 		return nil, nil, err
@@ -15,6 +21,11 @@ func openTerminal() (in, out *os.File, err error) {
 	if out, err = os.OpenFile("CONOUT$", os.O_RDWR, 0); err != nil {
 		_ = in.Close()
 		return nil, nil, err
+	}
+	// Older consoles show escape sequences as text unless they are told otherwise.
+	var mode uint32
+	if handle := windows.Handle(out.Fd()); windows.GetConsoleMode(handle, &mode) == nil {
+		_ = windows.SetConsoleMode(handle, mode|windows.ENABLE_VIRTUAL_TERMINAL_PROCESSING)
 	}
 	return in, out, nil
 }
