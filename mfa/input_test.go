@@ -77,3 +77,12 @@ func TestRecoveryCodeIsNotAskedForWhereTheyAreOff(t *testing.T) {
 		}
 	}
 }
+
+func TestAutoSaysThatRecoveryCodesAreOff(t *testing.T) {
+	r := rig.New(t)
+	r.Configure(stepuptest.Settings{NoRecoveryCodes: true})
+	r.User.AddTOTP()
+	err := r.Export(t.Context(), r.With(mfa.TOTP(r.Types(stepup.ErrAnotherMethod)), mfa.RecoveryCode(r.User.Answer)))
+	rig.Is(t, err, stepup.ErrNoMethod)
+	rig.Says(t, err, "recovery codes are turned off")
+}

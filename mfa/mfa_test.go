@@ -104,7 +104,7 @@ func TestGeneratorDoesNotRepeatACodeWhoseReplyWasLost(t *testing.T) {
 		_, secret := r.User.AddTOTP()
 		c := r.With(rig.Must(mfa.NewGenerator(secret))(t))
 		r.Inject(stepuptest.Fault{Route: rig.TOTP, After: true})
-		rig.Is(t, r.Export(t.Context(), c), stepup.ErrOutcomeUnknown)
+		rig.Says(t, r.Export(t.Context(), c), "users/mfa/auth/totp")
 		rig.OK(t, r.Export(t.Context(), c))
 		rig.Equal(t, r.Requests(rig.TOTP)[1].Status, http.StatusOK)
 	})

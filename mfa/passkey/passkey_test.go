@@ -122,7 +122,7 @@ func TestOriginChallengeSignatureAndCounterAreChecked(t *testing.T) {
 	rig.Says(t, export(meddler{auth, func(o *options) { o.Origin = "https://sub.app.example.com" }, nil}), "origin")
 	rig.Says(t, export(meddler{auth, func(o *options) { o.Origin = "https://evilapp.example.com" }, nil}), "not within the relying party")
 	rig.Says(t, export(meddler{auth, func(o *options) { o.Origin = "" }, nil}), "Config.Origin")
-	rig.Says(t, export(meddler{auth, func(o *options) { o.Challenge[0]++ }, nil}), "challenge")
+	rig.Is(t, export(meddler{auth, func(o *options) { o.Challenge[0]++ }, nil}), stepup.ErrProofExpired)
 	rig.Says(t, export(meddler{auth, nil, func(a *assertion) { a.AssertionResponse.Signature[9]++ }}), "signature")
 	rig.OK(t, export(counting(t, auth, 5)), export(counting(t, auth, 6)))
 	rig.Says(t, export(counting(t, auth, 6)), "counter")
