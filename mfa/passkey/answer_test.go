@@ -59,7 +59,7 @@ func beginProof(t *testing.T, c *stepup.Client) *stepup.Pending {
 func TestAnswerIsReadAsPagesWriteIt(t *testing.T) {
 	for name, write := range map[string]func(string) string{
 		"standard base64":  rewritten(func(b []byte) string { return strconv.Quote(base64.StdEncoding.EncodeToString(b)) }),
-		"lists of numbers": rewritten(func(b []byte) string { return strings.ReplaceAll(fmt.Sprint(b), " ", ",") }),
+		"lists of numbers": rewritten(func(b []byte) string { return strings.ReplaceAll(fmt.Sprintf("%d", b), " ", ",") }),
 		"unasked outputs":  adding(`"clientExtensionResults":{"credProps":{"rk":true},"prf":{"results":{"first":{}}},"vendor":1}`),
 		"odd attachment":   adding(`"authenticatorAttachment":"vault"`),
 		"no rawId or type": adding(`"rawId":{},"type":null`),

@@ -50,12 +50,12 @@ func TestKeystoreMustHoldTheKeyThatItNames(t *testing.T) {
 func TestKeystorePasswordIsReadAsPeopleTypeAndSaveIt(t *testing.T) {
 	rig.Says(t, rig.Err(fromFile(t, keystoreJSON(t), "caf\xe9")), "not UTF-8")
 	for saved, typed := range map[string][]string{
-		"pass":       {"pass\n", "pass\r\n", "\ufeffpass\r\n", utf16("pass\r\n"), `"pass"`},
-		"pass!":      {"pass！", "pass！\n"},
-		"caf\u00e9":  {"cafe\u0301"},
-		"cafe\u0301": {"caf\u00e9"},
-		" pass ":     {" pass \n"},
-		"'pass！'\n":  {"'pass！'\n"},
+		"pass":        {"pass\n", "pass\r\n", "\ufeffpass\r\n", utf16("pass\r\n"), `"pass"`},
+		"pass!":       {"pass！", "pass！\n"},
+		"caf\u00e9":   {"cafe\u0301"},
+		"cafe\u0301":  {"caf\u00e9"},
+		"pa ss\u00a0": {"pa ss\u00a0\n"},
+		"'pass！'\n":   {"'pass！'\n"},
 	} {
 		file := rig.Must(keystore.EncryptKey(&keystore.Key{PrivateKey: key, Address: crypto.PubkeyToAddress(key.PublicKey)}, saved, 2, 1))(t)
 		for _, password := range typed {
