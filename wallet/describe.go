@@ -66,7 +66,7 @@ func describeTypedData(wallet string, data apitypes.TypedData) string {
 		s += " for " + quote(data.Domain.Name)
 	}
 	if data.Domain.VerifyingContract != "" {
-		s += " at contract " + text.Plain(data.Domain.VerifyingContract)
+		s += " at contract " + data.Domain.VerifyingContract
 	}
 	if data.Domain.ChainId != nil {
 		id := (*big.Int)(data.Domain.ChainId).String()

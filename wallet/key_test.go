@@ -42,7 +42,7 @@ func TestASolanaKeyIsExportedInTheFormsThatWalletsImport(t *testing.T) {
 		pair := []byte(ed25519.NewKeyFromSeed(key.Bytes()))
 		rig.Equal(t, base58.Encode(pair[32:]), f.embedded.Address)
 		rig.Equal(t, key.Text(), base58.Encode(pair))
-		rig.Equal(t, string(rig.Must(key.SolanaKeypair())(t)), strings.ReplaceAll(fmt.Sprint(pair), " ", ","))
+		rig.Equal(t, string(rig.Must(key.SolanaKeypair())(t)), strings.ReplaceAll(fmt.Sprintf("%d", pair), " ", ","))
 		rig.Is(t, rig.Err(key.Keystore("correct horse")), stepup.ErrInvalidInput)
 	})
 }
@@ -74,7 +74,7 @@ func TestNoSecretIsPrintedOrLogged(t *testing.T) {
 		}
 		d := f.cfg.Delegation
 		for _, secret := range []string{string(key.Bytes()), string(f.cfg.Share.Bytes()), d.APIToken, d.WalletAPIKey} {
-			for _, form := range []string{secret, hex.EncodeToString([]byte(secret)), fmt.Sprint([]byte(secret)), fmt.Sprintf("%q", secret)} {
+			for _, form := range []string{secret, hex.EncodeToString([]byte(secret)), fmt.Sprintf("%d", []byte(secret)), fmt.Sprintf("%q", secret)} {
 				if i := strings.Index(out.String(), form); i >= 0 {
 					t.Errorf("a secret follows %q", out.String()[max(0, i-200):i])
 				}

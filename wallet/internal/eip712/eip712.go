@@ -101,6 +101,11 @@ func (c *copier) domain(d apitypes.TypedDataDomain) (apitypes.TypedDataDomain, e
 		c.types[domainType] = slices.DeleteFunc(slices.Clone(domainFields),
 			func(field apitypes.Type) bool { return given[field.Name] == nil })
 	}
+	for _, field := range c.types[domainType] {
+		if !slices.Contains(domainFields, field) {
+			return d, fmt.Errorf("EIP-712 has no domain field %q of type %q", field.Name, field.Type)
+		}
+	}
 	values, err := c.structure(domainType, given, 0)
 	if err != nil {
 		return d, err

@@ -110,6 +110,14 @@ func TestDataThatWouldNotAllBeSignedIsRefused(t *testing.T) {
 	rig.Says(t, refusal(data), "PrimaryType")
 }
 
+func TestADomainsContractMustBeAnAddress(t *testing.T) {
+	data := one("bool", true)
+	data.Domain = apitypes.TypedDataDomain{VerifyingContract: "your bank"}
+	rig.Says(t, refusal(data), "not a valid address")
+	data.Types["EIP712Domain"] = []apitypes.Type{{Name: "verifyingContract", Type: "string"}}
+	rig.Says(t, refusal(data), "no domain field")
+}
+
 func TestLimits(t *testing.T) {
 	rig.Says(t, refusal(one("string", strings.Repeat("a", limit))), "too large")
 	rig.Says(t, refusal(one("bool[]", make([]bool, 10_000))), "10000 values")
