@@ -118,6 +118,20 @@ func TestADomainsContractMustBeAnAddress(t *testing.T) {
 	rig.Says(t, refusal(data), "no domain field")
 }
 
+func TestTheCopySharesNothingWithTheOriginal(t *testing.T) {
+	list := []any{"1"}
+	data := one("uint8[]", list)
+	data.Domain.ChainId = math.NewHexOrDecimal256(1)
+	copied, _, err := eip712.Normalize(data, limit)
+	rig.OK(t, err)
+	before := string(rig.Must(json.Marshal(copied))(t))
+	rig.Equal(t, len(data.Types), 1) // the domain's type was added to the copy alone
+
+	list[0], data.Message["v"], data.Types["One"][0].Name = "2", nil, "other"
+	(*big.Int)(data.Domain.ChainId).SetInt64(2)
+	rig.Equal(t, string(rig.Must(json.Marshal(copied))(t)), before)
+}
+
 func TestLimits(t *testing.T) {
 	rig.Says(t, refusal(one("string", strings.Repeat("a", limit))), "too large")
 	rig.Says(t, refusal(one("bool[]", make([]bool, 10_000))), "10000 values")
