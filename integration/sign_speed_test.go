@@ -34,9 +34,9 @@ func (p localParty) Sign(_ context.Context, job mpc.Job) ([]byte, error) {
 func cannedWallet(b *testing.B, key *ecdsa.PrivateKey) *wallet.Wallet {
 	details := fmt.Sprintf(`{"wallet":{"accountAddress":"%s","chainName":"EVM"}}`, crypto.PubkeyToAddress(key.PublicKey))
 	room := "event: room_created\ndata: {\"roomId\":\"" + strings.Repeat("r", 32) + "\"}\n\n"
-	r := rig.New(b)
-	r.Cfg.Session, r.Cfg.Now = "", nil
-	r.Cfg.Base = rig.RoundTripFunc(func(req *http.Request) (*http.Response, error) {
+	const id = "5f2c1d0e-8a47-4b6e-9c3d-1e2f3a4b5c6d"
+	cfg := stepup.Config{EnvironmentID: id, BaseURL: "http://127.0.0.1/api/v0"}
+	cfg.Base = rig.RoundTripFunc(func(req *http.Request) (*http.Response, error) {
 		body, kind := details, "application/json"
 		if req.Method == http.MethodPost {
 			body, kind = room, "text/event-stream"
@@ -47,7 +47,7 @@ func cannedWallet(b *testing.B, key *ecdsa.PrivateKey) *wallet.Wallet {
 		return &http.Response{StatusCode: http.StatusOK, Header: header, Body: io.NopCloser(strings.NewReader(body)), Request: req}, nil
 	})
 	return rig.Must(wallet.Open(b.Context(), wallet.Config{
-		Client: r.Client(), Party: localParty{key: key}, ID: r.User.WalletID, Share: r.User.Share(),
+		Client: rig.Must(stepup.New(cfg))(b), Party: localParty{key: key}, ID: id, Share: mpc.NewShare([]byte("{}")),
 		Delegation: stepup.Delegation{APIToken: "dyn_token", WalletAPIKey: "wallet-key"},
 		Approve:    func(context.Context, wallet.Request) error { return nil },
 	}))(b)

@@ -114,9 +114,12 @@ func describeTokenCall(tx *types.Transaction) (string, bool) {
 		return "", false
 	}
 	name, ok := tokenCalls[string(data[:selector])]
+	if !ok {
+		return "", false
+	}
 	who := common.BytesToAddress(data[selector:][:word])
 	units := new(big.Int).SetBytes(data[selector+word:][:word])
-	return fmt.Sprintf("%s(%s, %s)", name, who.Hex(), units), ok
+	return fmt.Sprintf("%s(%s, %s)", name, who.Hex(), units), true
 }
 
 func describeSolanaTx(wallet string, m solanatx.Message, cluster Cluster) string {
