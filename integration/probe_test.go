@@ -121,7 +121,7 @@ func (p *prober) raw(route, body string, out any, header ...string) answer {
 		req.Header.Set(pair[0], pair[1])
 	}
 	if body == "" && method == http.MethodPost {
-		retry.Forbid(req)
+		new(retry.Once).Watch(req)
 	}
 	resp := rig.Must(retry.Timed{Base: cmp.Or(p.cfg.Base, http.DefaultTransport)}.RoundTrip(req))(p.t)
 	defer resp.Body.Close()
