@@ -19,7 +19,7 @@ import (
 type account struct {
 	sessions *session.Manager
 	caller   *caller // through the transport, since some of these calls are gated
-	signIns  *signIns
+	signIns  *signInSteps
 }
 
 // do makes a call as the signed-in user or, while there is none, as the user whose
@@ -35,19 +35,19 @@ func (a *account) do(ctx context.Context, call api.Call) error {
 		}
 		return step.complete(ctx, nil)
 	}
-	held, err := a.sessions.Require(ctx)
+	snap, err := a.sessions.Require(ctx)
 	if err != nil {
 		return err
 	}
-	return a.caller.do(ctx, held, call, subject{})
+	return a.caller.do(ctx, snap, call, subject{})
 }
 
 func (a *account) credentials(ctx context.Context) (creds []Credential, err error) {
-	held, err := a.sessions.Require(ctx)
+	snap, err := a.sessions.Require(ctx)
 	if err != nil {
 		return nil, err
 	}
-	user, err := a.caller.credentials(ctx, held, nil)
+	user, err := a.caller.credentials(ctx, snap, nil)
 	for _, c := range user {
 		if !c.isFactor() {
 			creds = append(creds, c.Credential)

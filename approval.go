@@ -33,40 +33,40 @@ type approvals struct {
 }
 
 // challenge returns a challenge whose proof approves one subject.
-func (a *approvals) challenge(held session.Snapshot, about subject, scopes []Scope, offered []Credential) *Challenge {
-	held.Tokens = nil // the app may keep a challenge for long
+func (a *approvals) challenge(snap session.Snapshot, about subject, scopes []Scope, offered []Credential) *Challenge {
+	snap.Tokens = nil // the app may keep a challenge for long
 	return &Challenge{
 		Scopes: slices.Clone(scopes), Credentials: slices.Clone(offered), Operation: about.shown(),
 		source: &challengeSource{env: a.env, purpose: PurposeStepUp, newFlow: func(prompt *openPrompt) proofFlow {
-			return &approvalFlow{approvals: a, held: held, binding: about.binding, prompt: prompt}
+			return &approvalFlow{approvals: a, snap: snap, binding: about.binding, prompt: prompt}
 		}},
 	}
 }
 
 // spend passes an approval for Confirm, if it is fresh and Dynamic still accepts
 // the session. No request carries such an approval, so nothing else would check that.
-func (a *approvals) spend(ctx context.Context, held session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
+func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
 	ctx, end := a.caller.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
 	defer end()
-	if _, _, err := a.caller.fetch(ctx, held, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{}); err != nil {
+	if _, _, err := a.caller.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{}); err != nil {
 		return err
 	}
 	if !a.env.clock.Now().Before(approval.ExpiresAt) {
 		return fmt.Errorf("stepup: %w", ErrProofExpired)
 	}
-	a.env.log.InfoContext(ctx, "operation confirmed", "user", held.User())
+	a.env.log.InfoContext(ctx, "operation confirmed", "user", snap.User())
 	return nil
 }
 
 // approvalFlow is a step-up's proof. Its requests are never gated.
 type approvalFlow struct {
 	*approvals
-	held    session.Snapshot
+	snap    session.Snapshot
 	binding string
 	prompt  *openPrompt // nil for a proof outside a prompt, and for the second half of a split one
 }
 
-func (f *approvalFlow) describe(v *pendingV1) { v.User, v.For = f.held.User(), f.binding }
+func (f *approvalFlow) describe(v *pendingV1) { v.User, v.For = f.snap.User(), f.binding }
 
 func (f *approvalFlow) reserved(call api.Call) api.Call {
 	if f.prompt != nil {
@@ -76,15 +76,15 @@ func (f *approvalFlow) reserved(call api.Call) api.Call {
 }
 
 func (f *approvalFlow) call(ctx context.Context, call api.Call) error {
-	return f.caller.do(ctx, f.held, f.reserved(call), subject{})
+	return f.caller.do(ctx, f.snap, f.reserved(call), subject{})
 }
 
 func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope) error {
 	sessions := f.caller.sessions
 	ctx, end := sessions.Nest(ctx) // a prompt that has the turn may be waiting for this
 	defer end()
-	log, start := f.env.log.With("user", f.held.User(), "scope", strings.Join(scopeNames(scopes), " ")), time.Now()
-	res, held, err := f.caller.fetch(ctx, f.held, f.reserved(call), subject{})
+	log, start := f.env.log.With("user", f.snap.User(), "scope", strings.Join(scopeNames(scopes), " ")), time.Now()
+	res, snap, err := f.caller.fetch(ctx, f.snap, f.reserved(call), subject{})
 	if err != nil {
 		log.InfoContext(ctx, "proof failed", "route", call.Method+" "+call.Path, "error", err)
 		return err
@@ -94,7 +94,7 @@ func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope
 	if err != nil || token.SingleUse && f.prompt != nil {
 		keep = nil // a prompt's single-use token goes to the call that asked, or nowhere
 	}
-	if saveErr := sessions.SaveReply(ctx, held, res, keep); err != nil || saveErr != nil {
+	if saveErr := sessions.SaveReply(ctx, snap, res, keep); err != nil || saveErr != nil {
 		return cmp.Or(err, saveErr)
 	}
 	log.InfoContext(ctx, "proof accepted", "route", call.Method+" "+call.Path, "single_use", token.SingleUse, "duration", time.Since(start))

@@ -205,3 +205,16 @@ func TestStoredChallengeOpens(t *testing.T) {
 	rig.Equal(t, fmt.Sprint(ch.Scopes, ch.Credentials, " ", ch.Operation), "[user:update] [email ada@example.com] withdraw 5 USD")
 	rig.Equal(t, string(rig.Must(ch.Save())(t)), strings.TrimSpace(string(stored)))
 }
+
+func TestConfirmApprovalEndsWithItsSession(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Cfg.Prompt, r.Cfg.Identity = nil, byEmail(r)
+		c, op := r.Client(), stepup.Operation{Action: "withdraw", Target: "1"}
+		approve(t, r, c.Confirm(t.Context(), op))
+		r.User.RevokeSessions()
+		rig.Must(c.Factors(t.Context()))(t) // signs in again
+		if c.Confirm(t.Context(), op) == nil {
+			t.Error("the approval of a revoked sign-in passed")
+		}
+	})
+}

@@ -32,12 +32,12 @@ type caller struct {
 
 // open sends a call, and returns its reply if that is a success, with the snapshot
 // that it was last sent with.
-func (c *caller) open(ctx context.Context, held session.Snapshot, call api.Call, about subject) (*api.Reply, session.Snapshot, error) {
-	r := &session.Request{Held: held}
+func (c *caller) open(ctx context.Context, snap session.Snapshot, call api.Call, about subject) (*api.Reply, session.Snapshot, error) {
+	r := &session.Request{Snapshot: snap}
 	var sendErr error
 	reply, err := c.api.Open(ctx, call, &r.Request, func() (resp *http.Response, _ error) {
-		if held.Session != nil {
-			r.Held, sendErr = c.sessions.Continue(ctx, held)
+		if snap.Session != nil {
+			r.Snapshot, sendErr = c.sessions.Continue(ctx, snap)
 		}
 		if sendErr == nil {
 			resp, sendErr = c.send(r, about)
@@ -47,34 +47,34 @@ func (c *caller) open(ctx context.Context, held session.Snapshot, call api.Call,
 	if errors.Is(sendErr, ErrStepUpRequired) || errors.As(sendErr, new(promptError)) {
 		err = sendErr // it names its operation, which says more than the route
 	}
-	return reply, r.Held, err
+	return reply, r.Snapshot, err
 }
 
 // fetch sends a call and reads its reply. It keeps the user in it, but not the session.
-func (c *caller) fetch(ctx context.Context, held session.Snapshot, call api.Call, about subject) (api.Result, session.Snapshot, error) {
+func (c *caller) fetch(ctx context.Context, snap session.Snapshot, call api.Call, about subject) (api.Result, session.Snapshot, error) {
 	ticket := c.cache.ticket()
-	reply, held, err := c.open(ctx, held, call, about)
+	reply, snap, err := c.open(ctx, snap, call, about)
 	if err != nil {
-		return api.Result{}, held, err
+		return api.Result{}, snap, err
 	}
 	res, err := reply.Result(call.Out)
 	if user, isUser := call.Out.(*wire.User); isUser && err == nil {
-		c.cache.keep(held.SignInID(), ticket, user)
-	} else if res.User != nil && res.User.ID == held.User() {
-		c.cache.keep(held.SignInID(), ticket, res.User)
+		c.cache.keep(snap.SignInID(), ticket, user)
+	} else if res.User != nil && res.User.ID == snap.User() {
+		c.cache.keep(snap.SignInID(), ticket, res.User)
 	}
-	return res, held, err
+	return res, snap, err
 }
 
 // do is fetch that also keeps the session in the reply.
-func (c *caller) do(ctx context.Context, held session.Snapshot, call api.Call, about subject) error {
-	res, held, err := c.fetch(ctx, held, call, about)
+func (c *caller) do(ctx context.Context, snap session.Snapshot, call api.Call, about subject) error {
+	res, snap, err := c.fetch(ctx, snap, call, about)
 	if err != nil {
 		return err
 	}
 	// The server has done the work, so a failure here does not fail the call.
-	if err := c.sessions.SaveReply(ctx, held, res, nil); err != nil {
-		c.log.WarnContext(ctx, "session in a reply not kept", "user", held.User(), "error", err)
+	if err := c.sessions.SaveReply(ctx, snap, res, nil); err != nil {
+		c.log.WarnContext(ctx, "session in a reply not kept", "user", snap.User(), "error", err)
 	}
 	return nil
 }
@@ -133,17 +133,17 @@ func (u *userCache) get(signInID string) (creds userCredentials, from uint64, ok
 // that they will do, and otherwise fresh ones. With a nil enough they are always
 // fresh. Concurrent callers share one request, and its failure, which may be a
 // sign-in that the person declined.
-func (c *caller) credentials(ctx context.Context, held session.Snapshot, enough func(userCredentials) bool) (userCredentials, error) {
+func (c *caller) credentials(ctx context.Context, snap session.Snapshot, enough func(userCredentials) bool) (userCredentials, error) {
 	asked := c.cache.ticket()
 	get := func(ctx context.Context) (userCredentials, error) {
-		if creds, from, ok := c.cache.get(held.SignInID()); ok && (from > asked || enough != nil && enough(creds)) {
+		if creds, from, ok := c.cache.get(snap.SignInID()); ok && (from > asked || enough != nil && enough(creds)) {
 			return creds, nil
 		}
 		var user wire.User
-		_, _, err := c.fetch(ctx, held, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{})
+		_, _, err := c.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{})
 		return credentialsOf(&user), err
 	}
-	creds, _, ok := c.cache.get(held.SignInID())
+	creds, _, ok := c.cache.get(snap.SignInID())
 	switch {
 	case ok && enough != nil && enough(creds):
 		return creds, nil
@@ -152,7 +152,7 @@ func (c *caller) credentials(ctx context.Context, held session.Snapshot, enough 
 	}
 	deadline := retry.Deadline(ctx)
 	return c.cache.fetches.Wait(ctx, queue.Job[userCredentials]{
-		Group: held.SignInID(),
+		Group: snap.SignInID(),
 		Run: func(ctx context.Context, finish func(queue.Outcome[userCredentials]) bool) {
 			creds, err := get(retry.WithSoftDeadline(ctx, deadline))
 			finish(queue.Outcome[userCredentials]{Value: creds, Err: err, OwnerOnly: err == nil || isOwnDeadline(err, deadline)})
@@ -195,6 +195,6 @@ func listFactors(confirmedOnly bool, do func(api.Call) error) (factorList, error
 	return factorList{factors, len(factors) > 0 && (listed.HasMFA == nil || *listed.HasMFA)}, nil
 }
 
-func (c *caller) factors(ctx context.Context, held session.Snapshot, confirmedOnly bool) (factorList, error) {
-	return listFactors(confirmedOnly, func(call api.Call) error { return c.do(ctx, held, call, subject{}) })
+func (c *caller) factors(ctx context.Context, snap session.Snapshot, confirmedOnly bool) (factorList, error) {
+	return listFactors(confirmedOnly, func(call api.Call) error { return c.do(ctx, snap, call, subject{}) })
 }

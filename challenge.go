@@ -75,7 +75,7 @@ func (ch *Challenge) Begin(ctx context.Context, cred Credential, m Method) (*Pen
 	return p.begin(ctx, m)
 }
 
-func (ch *Challenge) check() error {
+func (ch *Challenge) validate() error {
 	switch {
 	case ch == nil || ch.source == nil:
 		return errs.Invalid("stepup: the challenge is nil, or did not come from a client")
@@ -86,7 +86,7 @@ func (ch *Challenge) check() error {
 }
 
 func (ch *Challenge) newProof(cred Credential) (*Proof, error) {
-	if err := ch.check(); err != nil {
+	if err := ch.validate(); err != nil {
 		return nil, err
 	}
 	i := slices.IndexFunc(ch.Credentials, func(c Credential) bool { return c.ID == cred.ID && c.Kind == cred.Kind })
@@ -118,7 +118,7 @@ type challengeV1 struct {
 // The text is neither signed nor encrypted, and for the MFA of a sign-in it holds
 // a half-made session. Keep it on the server.
 func (ch *Challenge) Save() ([]byte, error) {
-	if err := ch.check(); err != nil {
+	if err := ch.validate(); err != nil {
 		return nil, err
 	}
 	env := ch.source.env

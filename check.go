@@ -22,12 +22,12 @@ type checker struct {
 
 // check returns those of scopes that need a proof and, if any does, the credentials
 // to offer. With forced set, every scope needs one.
-func (c checker) check(ctx context.Context, held session.Snapshot, scopes []Scope, forced bool) ([]Scope, []Credential, error) {
-	required, listed, err := c.required(ctx, held, scopes, forced)
+func (c checker) check(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) ([]Scope, []Credential, error) {
+	required, listed, err := c.required(ctx, snap, scopes, forced)
 	if err != nil || len(required) == 0 {
 		return nil, nil, err
 	}
-	offered, err := c.offer(ctx, held, listed)
+	offered, err := c.offer(ctx, snap, listed)
 	if err == nil && len(offered) == 0 {
 		err = fmt.Errorf("stepup: the user has nothing to prove %s with: %w", required, ErrNoMethod)
 	}
@@ -36,24 +36,24 @@ func (c checker) check(ctx context.Context, held session.Snapshot, scopes []Scop
 
 // required returns the scopes that need a proof, and the credentials of the first
 // answer that lists any. A failed check counts as required.
-func (c checker) required(ctx context.Context, held session.Snapshot, scopes []Scope, forced bool) (required []Scope, listed []Credential, err error) {
+func (c checker) required(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) (required []Scope, listed []Credential, err error) {
 	log := c.caller.log
 	for _, scope := range scopes {
 		var checked wire.Checked
 		call := api.Call{Method: http.MethodPost, Path: "stepUp/check", In: wire.Check{Scope: string(scope)}, Out: &checked}
-		switch err := c.caller.do(ctx, held, call, subject{}); {
+		switch err := c.caller.do(ctx, snap, call, subject{}); {
 		case ctx.Err() != nil:
 			return nil, nil, ctx.Err()
 		case errors.Is(err, ErrSessionExpired), errors.Is(err, api.ErrNoPlace):
 			return nil, nil, err
 		case err != nil:
-			log.WarnContext(ctx, "check failed, so step-up counts as required", "user", held.User(), "scope", scope, "error", err)
+			log.WarnContext(ctx, "check failed, so step-up counts as required", "user", snap.User(), "scope", scope, "error", err)
 		case checked.IsRequired != nil && !*checked.IsRequired && !forced:
-			log.DebugContext(ctx, "step-up not required", "user", held.User(), "scope", scope)
-			c.cache.SetNotRequired(held.SignInID(), string(scope), c.caller.api.Clock.Now())
+			log.DebugContext(ctx, "step-up not required", "user", snap.User(), "scope", scope)
+			c.cache.SetNotRequired(snap.SignInID(), string(scope), c.caller.api.Clock.Now())
 			continue
 		default:
-			log.DebugContext(ctx, "step-up required", "user", held.User(), "scope", scope)
+			log.DebugContext(ctx, "step-up required", "user", snap.User(), "scope", scope)
 			if len(listed) == 0 {
 				listed = listedIn(checked)
 			}
@@ -64,18 +64,21 @@ func (c checker) required(ctx context.Context, held session.Snapshot, scopes []S
 }
 
 // firstRequired chooses among the scopes that a refused request may need.
-func (c checker) firstRequired(ctx context.Context, held session.Snapshot, scopes []Scope) (Scope, error) {
-	required, _, err := c.required(ctx, held, scopes, false)
-	return append(required, scopes[0])[0], err
+func (c checker) firstRequired(ctx context.Context, snap session.Snapshot, scopes []Scope) (Scope, error) {
+	required, _, err := c.required(ctx, snap, scopes, false)
+	if len(required) == 0 {
+		return scopes[0], err
+	}
+	return required[0], nil
 }
 
 // refuseIfRequired is for a call that a prompt has made, which would wait for that
 // prompt for ever if it needed a step-up.
-func (c checker) refuseIfRequired(ctx context.Context, held session.Snapshot, scopes []Scope, forced bool) error {
+func (c checker) refuseIfRequired(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) error {
 	if forced {
 		return errNested
 	}
-	required, _, err := c.required(ctx, held, scopes, false)
+	required, _, err := c.required(ctx, snap, scopes, false)
 	if err == nil && len(required) > 0 {
 		return errNested
 	}
@@ -102,13 +105,13 @@ func isExternal(c Credential) bool { return c.Kind == KindExternal }
 
 // offer lists what the user may prove. It follows the check where that is of use,
 // and otherwise works the list out from the user's factors and credentials.
-func (c checker) offer(ctx context.Context, held session.Snapshot, listed []Credential) ([]Credential, error) {
+func (c checker) offer(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
 	hasMFA := slices.ContainsFunc(listed, Credential.isFactor)
 	// A passkey beside an email address may be only a way to sign in.
 	hasTOTP := slices.ContainsFunc(listed, func(c Credential) bool { return c.Kind == KindTOTP })
 	unclear := hasMFA && !hasTOTP && slices.ContainsFunc(listed, Credential.isReauth)
 	if len(listed) == 0 || unclear {
-		found, err := c.caller.factors(ctx, held, true)
+		found, err := c.caller.factors(ctx, snap, true)
 		if err != nil {
 			return nil, err
 		}
@@ -117,19 +120,19 @@ func (c checker) offer(ctx context.Context, held session.Snapshot, listed []Cred
 		}
 	}
 	if hasMFA {
-		return c.offerMFA(ctx, held, listed)
+		return c.offerMFA(ctx, snap, listed)
 	}
-	return c.offerReauth(ctx, held, listed)
+	return c.offerReauth(ctx, snap, listed)
 }
 
-func (c checker) offerMFA(ctx context.Context, held session.Snapshot, listed []Credential) ([]Credential, error) {
+func (c checker) offerMFA(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
 	// A backend assertion stands in for MFA. Only then is the user worth a request.
-	external := held.Session.External || slices.ContainsFunc(listed, isExternal)
+	external := snap.Session.External || slices.ContainsFunc(listed, isExternal)
 	offered := slices.DeleteFunc(listed, func(c Credential) bool {
 		return c.isReauth() || c.Kind == KindRecoveryCode || isExternal(c)
 	})
 	if external {
-		user, err := c.caller.credentials(ctx, held, func(userCredentials) bool { return true })
+		user, err := c.caller.credentials(ctx, snap, func(userCredentials) bool { return true })
 		if err != nil {
 			return nil, err
 		}
@@ -139,8 +142,8 @@ func (c checker) offerMFA(ctx context.Context, held session.Snapshot, listed []C
 }
 
 // offerReauth fills in the check's entries, which have no address or number.
-func (c checker) offerReauth(ctx context.Context, held session.Snapshot, listed []Credential) ([]Credential, error) {
-	user, err := c.caller.credentials(ctx, held, func(user userCredentials) bool {
+func (c checker) offerReauth(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
+	user, err := c.caller.credentials(ctx, snap, func(user userCredentials) bool {
 		unknown := func(entry Credential) bool { return !entry.isFactor() && user.index(entry.ID) < 0 }
 		return len(listed) > 0 && !slices.ContainsFunc(listed, unknown)
 	})

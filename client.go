@@ -35,6 +35,7 @@ import (
 	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/scopecache"
 	"github.com/stepup-go/stepup/internal/session"
 )
@@ -54,7 +55,7 @@ type Client struct {
 	stepUp    stepUp
 	transport transport
 	gated     caller
-	signIns   signIns
+	signIns   signInSteps
 	links     links
 	account   account
 	wallets   wallets
@@ -79,7 +80,7 @@ func New(cfg Config) (*Client, error) {
 		Session: cfg.Session, Store: cfg.Store, DisableRefresh: cfg.DisableRefresh, OnSession: cfg.OnSession,
 	}
 	if id := cfg.Identity; id.Method != nil {
-		sessions.SignIn = func(ctx context.Context, g session.Guard) error { return c.signIns.signIn(ctx, id, g) }
+		sessions.SignIn = func(ctx context.Context, g session.SignInGuard) error { return c.signIns.signIn(ctx, id, g) }
 	}
 	if c.sessions, err = session.New(sessions); err != nil {
 		return nil, fmt.Errorf("stepup: Config.Session: %w", err)
@@ -97,7 +98,7 @@ func New(cfg Config) (*Client, error) {
 		approvals: &c.approvals, prompter: &c.prompter, cache: &c.scopes, log: log,
 	}
 	c.transport = transport{c.api, c.sessions, &c.stepUp}
-	c.signIns = signIns{
+	c.signIns = signInSteps{
 		env: &c.env, api: c.api, sessions: c.sessions, prompter: &c.prompter,
 		hasDeviceKey: cfg.DeviceKey != nil, signedIn: c.stepUp.dismissOthers,
 	}
@@ -137,7 +138,9 @@ func (c *Client) Elevate(ctx context.Context, scopes ...Scope) error {
 	if err != nil {
 		return err
 	}
-	return c.stepUp.elevate(ctx, n)
+	n.ahead = true
+	_, err = c.stepUp.obtainForLater(ctx, n, "")
+	return err
 }
 
 // Check asks whether scopes need a proof now, and never prompts. It returns the
@@ -182,20 +185,20 @@ func (c *Client) Confirm(ctx context.Context, op Operation) error {
 		return err
 	}
 	n.op, n.binding, n.forced = op, binding.Confirm(op.Action, op.Target), true
-	g, held, err := c.stepUp.obtain(ctx, n)
+	g, snap, err := c.stepUp.obtain(ctx, n)
 	if err != nil {
 		return err
 	}
 	defer g.places.Release()
-	if err = c.approvals.spend(ctx, held, g.Token, g.places); err != nil && !errors.Is(err, ErrSessionExpired) {
-		c.stepUp.unspent(ctx, held, g)
+	if err = c.approvals.spend(ctx, snap, g.Token, g.places); err != nil && !errors.Is(err, ErrSessionExpired) {
+		c.stepUp.putBack(ctx, snap, g)
 	}
 	return err
 }
 
 func (c *Client) needFor(ctx context.Context, scopes ...Scope) (n need, err error) {
 	if n.scopes, err = cleanScopes(scopes); err == nil {
-		n.held, err = c.sessions.Require(ctx)
+		n.snap, err = c.sessions.Require(ctx)
 	}
 	return n, err
 }
@@ -254,17 +257,17 @@ func (c *Client) resumeFlow(ctx context.Context, v *pendingV1) (func() proofFlow
 	if v.Purpose == PurposeSignIn || v.Unfinished != "" {
 		return c.signIns.resume(v)
 	}
-	held, err := c.sessions.Require(ctx)
+	snap, err := c.sessions.Require(ctx)
 	switch {
 	case err != nil:
 		return nil, err
-	case held.User() != v.User:
+	case snap.User() != v.User:
 		return nil, errs.Invalid("stepup: the pending proof is another user's")
 	case v.Purpose == PurposeLink:
 		op := Operation{v.Action, v.Target}
-		return func() proofFlow { return c.links.newFlow(held, Credential(v.Credential), op, v.For) }, nil
+		return func() proofFlow { return c.links.newFlow(snap, Credential(v.Credential), op, v.For) }, nil
 	}
-	return func() proofFlow { return &approvalFlow{approvals: &c.approvals, held: held, binding: v.For} }, nil
+	return func() proofFlow { return &approvalFlow{approvals: &c.approvals, snap: snap, binding: v.For} }, nil
 }
 
 // The session.
@@ -272,8 +275,8 @@ func (c *Client) resumeFlow(ctx context.Context, v *pendingV1) (func() proofFlow
 // Session returns the user's JWT as it is now, or an empty string if there is
 // none. It makes no request, so the JWT may have expired.
 func (c *Client) Session(ctx context.Context) (string, error) {
-	held, err := c.sessions.Load(ctx)
-	return held.Session.JWT(), err
+	snap, err := c.sessions.Load(ctx)
+	return snap.Session.JWT(), err
 }
 
 // SetSession replaces the session with one that the app got elsewhere. If the store
@@ -320,16 +323,19 @@ func (c *Client) RegisterDevice(ctx context.Context, link string) error {
 //
 // This client is signed out even if it returns an error, and does not use
 // Config.Identity again until the next sign-in. If the store cannot be reached, the
-// client keeps trying to clear it in the background.
+// client keeps trying in the background to clear the sign-in that it last saw there.
+// If it has seen none, call SignOut again.
 func (c *Client) SignOut(ctx context.Context) error {
 	if c.sessions.Nested(ctx) {
-		ctx = context.WithoutCancel(ctx) // a prompt's context is about to end
+		var cancel func()
+		ctx, cancel = retry.KeepDeadline(ctx) // a prompt's context is about to end
+		defer cancel()
 	}
-	ended, err := c.sessions.SignOut(ctx)
+	signOut := c.sessions.BeginSignOut()
 	c.stepUp.dismissOthers()
 	c.signIns.dismiss()
 	c.users.forget()
-	return errors.Join(err, ended.Revoke(ctx))
+	return signOut.Finish(ctx)
 }
 
 // Credentials and factors.

@@ -22,7 +22,7 @@ type links struct {
 	sessions *session.Manager
 	caller   *caller // through the transport, since these calls are gated
 	stepUp   *stepUp
-	signIns  *signIns
+	signIns  *signInSteps
 }
 
 func (l *links) link(ctx context.Context, id Identity) (Credential, error) {
@@ -56,30 +56,32 @@ func (l *links) newProof(ctx context.Context, id Identity, blocking bool) (*Proo
 		p.flow = step
 		return p, err
 	}
-	held, err := l.sessions.Require(ctx)
+	snap, err := l.sessions.Require(ctx)
 	if err != nil {
 		return nil, err
 	}
-	flow := l.newFlow(held, cred, op, binding.Unique())
+	flow := l.newFlow(snap, cred, op, binding.Unique())
 	if cred.Kind == KindSocial && blocking {
 		// The user may have other accounts at the provider, which only this tells apart.
-		if flow.before, err = l.caller.credentials(ctx, held, nil); err != nil {
+		if flow.before, err = l.caller.credentials(ctx, snap, nil); err != nil {
 			return nil, err
 		}
 	}
 	p.flow = flow
-	return p, flow.approve(ctx)
+	n := need{snap: snap, scopes: []Scope{ScopeCredentialLink}, subject: flow.about}
+	flow.snap, err = l.stepUp.obtainForLater(ctx, n, flow.name)
+	return p, err
 }
 
-func (l *links) newFlow(held session.Snapshot, c Credential, op Operation, name string) *linkFlow {
+func (l *links) newFlow(snap session.Snapshot, c Credential, op Operation, name string) *linkFlow {
 	about := subject{op: op, binding: binding.Link(string(c.Kind), c.Email, c.CallingCode, c.Phone, string(c.Chain), c.Address, c.Provider)}
-	return &linkFlow{links: l, held: held, about: about, name: name}
+	return &linkFlow{links: l, snap: snap, about: about, name: name}
 }
 
 // linkFlow is the proof of a new credential. Its last request is gated.
 type linkFlow struct {
 	*links
-	held  session.Snapshot
+	snap  session.Snapshot
 	about subject
 	// name is the binding of this one ceremony. If it is given up, its single-use
 	// token is of no use to any other.
@@ -88,24 +90,14 @@ type linkFlow struct {
 	submitted bool
 }
 
-func (f *linkFlow) approve(ctx context.Context) error {
-	g, held, err := f.stepUp.obtain(ctx, need{held: f.held, scopes: []Scope{ScopeCredentialLink}, subject: f.about})
-	g.places.Release()
-	if f.held = held; err != nil || !g.SingleUse {
-		return err
-	}
-	g.For = f.name
-	return f.sessions.Tokens.Add(ctx, held, g.Token)
-}
-
-func (f *linkFlow) describe(v *pendingV1) { v.User, v.For = f.held.User(), f.name }
+func (f *linkFlow) describe(v *pendingV1) { v.User, v.For = f.snap.User(), f.name }
 
 func (f *linkFlow) call(ctx context.Context, call api.Call) error {
-	return f.caller.do(ctx, f.held, call, f.about)
+	return f.caller.do(ctx, f.snap, call, f.about)
 }
 
 func (f *linkFlow) submit(ctx context.Context, call api.Call, _ []Scope) error {
-	err := f.caller.do(ctx, f.held, call, subject{op: f.about.op, binding: f.name})
+	err := f.caller.do(ctx, f.snap, call, subject{op: f.about.op, binding: f.name})
 	f.submitted = err == nil
 	return err
 }
@@ -115,7 +107,7 @@ func (f *linkFlow) complete(ctx context.Context, p *Proof) error {
 	if f.submitted && (!p.Blocking || p.Credential.ID != "" || p.Credential.isFactor()) {
 		return nil
 	}
-	user, err := f.caller.credentials(ctx, f.held, func(user userCredentials) bool {
+	user, err := f.caller.credentials(ctx, f.snap, func(user userCredentials) bool {
 		made, found := f.find(user, p.Credential)
 		return found && f.before.index(made.ID) < 0
 	})
@@ -150,28 +142,28 @@ func (l *links) unlink(ctx context.Context, credentialID string) error {
 	if err != nil {
 		return err
 	}
-	held, err := l.sessions.Require(ctx)
+	snap, err := l.sessions.Require(ctx)
 	if err != nil {
 		return err
 	}
-	user, err := l.caller.credentials(ctx, held, func(user userCredentials) bool { return user.index(id) >= 0 })
+	user, err := l.caller.credentials(ctx, snap, func(user userCredentials) bool { return user.index(id) >= 0 })
 	if err != nil {
 		return err
 	}
-	cred, err := l.lookUp(ctx, held, user, id)
+	cred, err := l.lookUp(ctx, snap, user, id)
 	if err != nil {
 		return err
 	}
 	about := subject{op: Operation{Action: "unlink", Target: cred.String()}}
-	return l.caller.do(ctx, held, unlinkCall(cred, user), about)
+	return l.caller.do(ctx, snap, unlinkCall(cred, user), about)
 }
 
 // lookUp finds out what id is, since each kind is removed in its own way.
-func (l *links) lookUp(ctx context.Context, held session.Snapshot, user userCredentials, id string) (Credential, error) {
+func (l *links) lookUp(ctx context.Context, snap session.Snapshot, user userCredentials, id string) (Credential, error) {
 	if i := user.index(id); i >= 0 {
 		return user[i].Credential, nil
 	}
-	found, err := l.caller.factors(ctx, held, false)
+	found, err := l.caller.factors(ctx, snap, false)
 	if err != nil {
 		return Credential{}, err
 	}

@@ -3,6 +3,7 @@ package stepup_test
 import (
 	"fmt"
 	"slices"
+	"time"
 )
 
 const (
@@ -28,6 +29,7 @@ type signInHistory struct {
 	jwts       []string
 	lastStored string
 	beganAt    int
+	beganTime  time.Time
 	left       bool // the store has held another since
 	endedAt    int  // the store's count of attempted writes when a SignOut of it returned nil
 	ended      bool
@@ -38,7 +40,7 @@ func (h *history) tick() int { h.clock++; return h.clock }
 func (h *history) of(jwt string) *signInHistory {
 	id := claimsOf(jwt).OriginalID
 	if h.signIns[id] == nil {
-		h.signIns[id] = &signInHistory{beganAt: h.tick()}
+		h.signIns[id] = &signInHistory{beganAt: h.tick(), beganTime: time.Now()}
 	}
 	return h.signIns[id]
 }
@@ -93,7 +95,7 @@ func (w *world) committed(c commit) {
 		s := w.of(before)
 		s.left = true
 		// Only a sign-out that was called during this sign-in may empty the store of it.
-		w.require(w.genuine[after] || after == "" && m.signedOutAt > s.beganAt, noneLost)
+		w.require(w.genuine[after] || after == "" && m.signedOutAt > s.beganAt || after == "" && s.beganTime.Before(m.readingUntil), noneLost)
 	}
 	if w.genuine[after] {
 		s := w.of(after)

@@ -157,6 +157,9 @@ type member struct {
 	// history's time at its last call to SignOut. Both are guarded by world.mu.
 	users       []string
 	signedOutAt int
+	// readingUntil is set if that SignOut met a frozen store. A sign-in that begins
+	// before the store answers cannot be told from the current one.
+	readingUntil time.Time
 }
 
 // modelCall is one call by the app. It travels in the context, and so reaches
@@ -398,7 +401,12 @@ func (w *world) signOut(n int) {
 		held, _ = m.Session(context.Background())
 	}
 	ending := claimsOf(w.shared.peek().Session).OriginalID
-	w.locked(func() { m.signedOutAt = w.tick() })
+	fault, _ := m.store.current()
+	w.locked(func() {
+		if m.signedOutAt = w.tick(); fault == storeFrozen {
+			m.readingUntil = time.Now().Add(10 * time.Second)
+		}
+	})
 	w.begin(false, func(ctx context.Context, _ *modelCall) error {
 		err := m.SignOut(ctx)
 		w.locked(func() {

@@ -314,3 +314,21 @@ func TestCheckHeedsItsCallersDeadline(t *testing.T) {
 		}
 	})
 }
+
+func TestReadIsRetriedThoughItsErrorBodyStalls(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Intercept("/settings", func(req *http.Request, _ http.RoundTripper) (*http.Response, error) {
+			pr, pw := io.Pipe()
+			context.AfterFunc(req.Context(), func() { pw.CloseWithError(req.Context().Err()) })
+			return &http.Response{StatusCode: 503, Header: http.Header{}, Body: pr, ContentLength: -1}, nil
+		})
+		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+		defer cancel()
+		began := time.Now()
+		req, _ := http.NewRequestWithContext(ctx, "GET", r.URL("settings"), nil)
+		_, err := r.Client().Transport().RoundTrip(req)
+		if took := time.Since(began); took > time.Minute {
+			t.Errorf("took %v: %v", took, err)
+		}
+	})
+}

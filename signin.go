@@ -20,9 +20,9 @@ import (
 
 var signInOperation = Operation{Action: "sign in"}
 
-// signIns takes a sign-in through its steps: a first proof, and then whichever of
+// signInSteps takes a sign-in through its steps: a first proof, and then whichever of
 // a device link, MFA, enrolment and profile fields the environment asks for.
-type signIns struct {
+type signInSteps struct {
 	env          *proofEnv
 	api          *api.Client
 	sessions     *session.Manager
@@ -33,7 +33,7 @@ type signIns struct {
 	mfaPrompts queue.Queue[struct{}]
 }
 
-func (s *signIns) signIn(ctx context.Context, id Identity, guard session.Guard) error {
+func (s *signInSteps) signIn(ctx context.Context, id Identity, guard session.SignInGuard) error {
 	p, err := s.newProof(ctx, id, guard)
 	if err != nil {
 		return err
@@ -43,7 +43,7 @@ func (s *signIns) signIn(ctx context.Context, id Identity, guard session.Guard) 
 	return p.run(ctx, id.Method)
 }
 
-func (s *signIns) newProof(ctx context.Context, id Identity, guard session.Guard) (*Proof, error) {
+func (s *signInSteps) newProof(ctx context.Context, id Identity, guard session.SignInGuard) (*Proof, error) {
 	if id.Credential.isFactor() {
 		return nil, errs.Invalid("stepup: a second factor cannot start a sign-in")
 	}
@@ -51,26 +51,26 @@ func (s *signIns) newProof(ctx context.Context, id Identity, guard session.Guard
 	if _, err := s.sessions.Load(ctx); errors.Is(err, tokenstate.ErrUnavailable) {
 		return nil, err
 	}
-	return s.env.newProof(PurposeSignIn, id.Credential, signInOperation, &signInFlow{signIns: s, guard: guard}), nil
+	return s.env.newProof(PurposeSignIn, id.Credential, signInOperation, &signInFlow{signInSteps: s, guard: guard}), nil
 }
 
 // waiting returns a flow for the unfinished sign-in, if there is one and the client
 // has no finished session to use instead.
-func (s *signIns) waiting(ctx context.Context) (*signInFlow, error) {
+func (s *signInSteps) waiting(ctx context.Context) (*signInFlow, error) {
 	u := s.sessions.Unfinished()
 	if u == nil || u.Session.Wants(session.WantsDevice) {
 		return nil, nil
 	}
-	held, err := s.sessions.Load(ctx)
-	if err != nil || held.Stored() && held.Session.JWT() != u.Guard.Replaces.JWT() {
+	snap, err := s.sessions.Load(ctx)
+	if err != nil || snap.Usable() && snap.Session.JWT() != u.Guard.Replaces.JWT() {
 		return nil, err
 	}
-	return &signInFlow{signIns: s, guard: u.Guard, unfinished: u.Session, supplies: true}, nil
+	return &signInFlow{signInSteps: s, guard: u.Guard, unfinished: u.Session, supplies: true}, nil
 }
 
 // resume rebuilds the flow of a saved step.
-func (s *signIns) resume(v *pendingV1) (func() proofFlow, error) {
-	step := signInFlow{signIns: s, guard: s.sessions.BeginSignIn(), supplies: v.Purpose == PurposeLink}
+func (s *signInSteps) resume(v *pendingV1) (func() proofFlow, error) {
+	step := signInFlow{signInSteps: s, guard: s.sessions.BeginSignIn(), supplies: v.Purpose == PurposeLink}
 	if v.Unfinished != "" {
 		var err error
 		if step.unfinished, err = s.sessions.Parse(v.Unfinished); err != nil {
@@ -83,7 +83,7 @@ func (s *signIns) resume(v *pendingV1) (func() proofFlow, error) {
 // maxLink is the length of the longest emailed link, with a mail filter's wrapping.
 const maxLink = 64 << 10
 
-func (s *signIns) registerDevice(ctx context.Context, link string) error {
+func (s *signInSteps) registerDevice(ctx context.Context, link string) error {
 	switch link = text.Unquote(link); {
 	case !s.hasDeviceKey:
 		return errors.New("stepup: RegisterDevice needs Config.DeviceKey")
@@ -96,7 +96,7 @@ func (s *signIns) registerDevice(ctx context.Context, link string) error {
 	if err != nil {
 		return err
 	}
-	f := &signInFlow{signIns: s, guard: s.sessions.BeginSignIn()}
+	f := &signInFlow{signInSteps: s, guard: s.sessions.BeginSignIn()}
 	if u := s.sessions.Unfinished(); u != nil && u.Session.Wants(session.WantsDevice) {
 		f.unfinished = u.Session
 	}
@@ -116,8 +116,8 @@ func (s *signIns) registerDevice(ctx context.Context, link string) error {
 // signInFlow is one step of a sign-in. Its requests carry the unfinished session of
 // the step before, if any, and never the stored one.
 type signInFlow struct {
-	*signIns
-	guard      session.Guard
+	*signInSteps
+	guard      session.SignInGuard
 	unfinished *session.Session
 	prompt     *openPrompt
 	// supplies is set for a step that adds something to the user, such as a first
@@ -184,7 +184,7 @@ func (f *signInFlow) nextStep(ctx context.Context, next *session.Session) error 
 	// A reply to MFA that asks for MFA again would never end.
 	afterMFA := f.unfinished.Wants(session.WantsMFA) && !f.unfinished.Wants(session.WantsDevice)
 	if next.Wants(session.WantsMFA) && (!afterMFA || f.supplies) {
-		step := &signInFlow{signIns: f.signIns, unfinished: next}
+		step := &signInFlow{signInSteps: f.signInSteps, unfinished: next}
 		found, err := listFactors(true, func(call api.Call) error { return step.call(ctx, call) })
 		if err != nil {
 			return err
@@ -216,15 +216,15 @@ func requiredFields(user *wire.User) (names []string) {
 	return names
 }
 
-func (s *signIns) mfaChallenge(unfinished *session.Session, guard session.Guard, factors []Credential) *Challenge {
+func (s *signInSteps) mfaChallenge(unfinished *session.Session, guard session.SignInGuard, factors []Credential) *Challenge {
 	return &Challenge{Credentials: factors, Operation: signInOperation, source: &challengeSource{
 		env: s.env, purpose: PurposeSignIn, newFlow: func(prompt *openPrompt) proofFlow {
-			return &signInFlow{signIns: s, guard: guard, unfinished: unfinished, prompt: prompt}
+			return &signInFlow{signInSteps: s, guard: guard, unfinished: unfinished, prompt: prompt}
 		},
 	}}
 }
 
-func (s *signIns) proveMFA(ctx context.Context, unfinished *session.Session, guard session.Guard, factors []Credential) error {
+func (s *signInSteps) proveMFA(ctx context.Context, unfinished *session.Session, guard session.SignInGuard, factors []Credential) error {
 	ch := s.mfaChallenge(unfinished, guard, factors)
 	ask := func(ctx context.Context) error {
 		_, proved, err := s.prompter.run(ctx, ch, unfinished.User, nil)
@@ -249,6 +249,6 @@ func (s *signIns) proveMFA(ctx context.Context, unfinished *session.Session, gua
 }
 
 // dismiss ends the MFA prompts of sign-ins that a sign-out has overtaken.
-func (s *signIns) dismiss() {
+func (s *signInSteps) dismiss() {
 	s.mfaPrompts.FailAll(session.ErrUserChanged, func(string) bool { return true })
 }

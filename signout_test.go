@@ -3,6 +3,7 @@ package stepup_test
 import (
 	"context"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -150,5 +151,127 @@ func TestChangeOfUserStopsARequestThatWaitsForANonce(t *testing.T) {
 		close(hold)
 		rig.Is(t, <-done, stepup.ErrSessionExpired)
 		r.Count("POST verify/link", 0)
+	})
+}
+
+// slowCommit commits one write late. Writes keep their order; reads do not wait.
+type slowCommit struct {
+	tokenstate.Memory
+	turn  chan struct{}
+	delay atomic.Int64
+}
+
+func (s *slowCommit) Update(ctx context.Context, change func(*tokenstate.State) error) error {
+	select {
+	case s.turn <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	defer func() { <-s.turn }()
+	return s.Memory.Update(ctx, func(st *tokenstate.State) error {
+		err := change(st)
+		time.Sleep(time.Duration(s.delay.Swap(0)))
+		return err
+	})
+}
+
+func TestSignOutEndsASignInThatIsStillBeingWritten(t *testing.T) {
+	for _, how := range []string{"SignIn", "SetSession"} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			store, good := &slowCommit{turn: make(chan struct{}, 1)}, r.Cfg.Session
+			r.Cfg.Store = store
+			c := clientWith(r, "")
+			store.delay.Store(int64(2 * time.Second))
+			ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+			defer cancel()
+			if how == "SignIn" {
+				rig.Is(t, c.SignIn(ctx, byEmail(r)), context.DeadlineExceeded)
+			} else {
+				rig.Is(t, c.SetSession(ctx, good), context.DeadlineExceeded)
+			}
+			rig.OK(t, c.SignOut(t.Context()))
+			time.Sleep(time.Minute)
+			st, _ := store.Load(t.Context())
+			if err := r.Sign(t.Context(), c); err == nil || st.Session != "" {
+				t.Errorf("%s: after a nil SignOut: stored=%t sign=%v revokes=%d", how, st.Session != "", err, len(r.Requests("POST revoke")))
+			}
+		})
+	}
+}
+
+func TestSignOutThatMustProveItselfSparesALaterSignIn(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Cfg.Store = new(tokenstate.Memory)
+		a := r.Client()
+		rig.OK(t, r.Sign(t.Context(), a))
+		release := holdReplies(r, "/users")
+		b := clientWith(r, r.User.Config().Session)
+		out, _ := start(t, b.SignOut)
+		time.Sleep(5 * time.Second)
+		rig.OK(t, a.SignIn(t.Context(), byEmail(r)))
+		release()
+		rig.OK(t, <-out)
+		rig.OK(t, r.Sign(t.Context(), a))
+	})
+}
+
+func TestSignOutOfANewClientRevokesTheStoredSession(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		stored := r.Cfg.Session
+		r.Cfg.Store = new(tokenstate.Memory)
+		rig.OK(t, r.Sign(t.Context(), r.Client()))
+		r.Advance(time.Minute)
+		rig.OK(t, clientWith(r, r.User.Config().Session).SignOut(t.Context()))
+		r.Cfg.Store = nil
+		rig.Is(t, r.Sign(t.Context(), clientWith(r, stored)), stepup.ErrSessionExpired)
+	})
+}
+
+func TestSignOutOfANewClientAlwaysClearsTheStore(t *testing.T) {
+	for _, how := range []string{"cancelled", "unreadable"} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			store := new(tokenstate.Memory)
+			r.Cfg.Store = store
+			rig.OK(t, r.Sign(t.Context(), r.Client()))
+			ctx, cancel := context.WithCancel(t.Context())
+			defer cancel()
+			if how == "cancelled" {
+				cancel()
+			} else {
+				editState(t, store, func(s *tokenstate.State) { s.Session = "junk" })
+			}
+			err := clientWith(r, "").SignOut(ctx)
+			time.Sleep(time.Minute)
+			if st, _ := store.Load(t.Context()); st.Session != "" {
+				t.Errorf("%s: the store is not cleared: %v", how, err)
+			}
+		})
+	}
+}
+
+func TestSignOutFromAPromptKeepsItsDeadline(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Intercept("/revoke", func(req *http.Request, _ http.RoundTripper) (*http.Response, error) {
+			<-req.Context().Done()
+			return nil, req.Context().Err()
+		})
+		var c *stepup.Client
+		var wg sync.WaitGroup
+		wg.Add(1)
+		r.Cfg.Prompt = func(ctx context.Context, _ *stepup.Challenge) error {
+			defer wg.Done()
+			ctx, cancel := context.WithTimeout(ctx, time.Second)
+			defer cancel()
+			began := time.Now()
+			_ = c.SignOut(ctx)
+			if took := time.Since(began); took > time.Second {
+				t.Errorf("took %v", took)
+			}
+			return errDeclined
+		}
+		c = r.Client()
+		_ = r.Export(t.Context(), c)
+		wg.Wait()
+		time.Sleep(time.Minute)
 	})
 }

@@ -25,7 +25,7 @@ const requestsPerStepUp = 3
 
 // need is one caller's want of a token.
 type need struct {
-	held   session.Snapshot
+	snap   session.Snapshot
 	scopes []Scope // one, except for Elevate and Check
 	subject
 
@@ -76,19 +76,23 @@ type stepUp struct {
 }
 
 // ready is the fast path. It reports whether a request can go at once: with a
-// multi-use token, or with none because the scope is not required.
-func (s *stepUp) ready(held *session.Snapshot, scope Scope) (tokenstate.Token, bool) {
-	if token, ok := held.Find(session.Want{Scope: string(scope), For: []string{""}}); ok {
-		return token, !token.SingleUse
+// multi-use token, or with an empty one because the scope is not required.
+func (s *stepUp) ready(snap *session.Snapshot, scope Scope) (token tokenstate.Token, ok bool) {
+	switch held, found := snap.Find(session.Want{Scope: string(scope), For: []string{""}}); {
+	case !found:
+		return token, s.cache.NotRequired(snap.SignInID(), string(scope), snap.At)
+	case held.SingleUse: // it has to be taken out of the store
+		return token, false
+	default:
+		return held, true
 	}
-	return tokenstate.Token{}, s.cache.NotRequired(held.SignInID(), string(scope), held.At)
 }
 
 // obtain returns a grant for n, and the session to send it with.
 func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, error) {
-	g, missing, err := s.withoutAsking(ctx, n)
+	g, missing, err := s.useHeld(ctx, n)
 	if err != nil || len(missing) == 0 {
-		return g, n.held, err
+		return g, n.snap, err
 	}
 	n.scopes = missing
 	g, err = s.wait(ctx, n)
@@ -96,62 +100,63 @@ func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, e
 		g, err = s.wait(ctx, n) // the session ran out at the prompt, and the check signs in again
 	}
 	if err != nil {
-		return grant{}, n.held, errs.NotSent(err)
+		return grant{}, n.snap, errs.NotSent(err)
 	}
 	// A proof brings a new session, and the user may have left meanwhile.
-	held, err := s.sessions.Reload(ctx, n.held)
+	snap, err := s.sessions.Reload(ctx, n.snap)
 	if err != nil {
 		g.places.Release()
-		s.unspent(ctx, n.held, g)
-		return grant{}, n.held, err
+		s.putBack(ctx, n.snap, g)
+		return grant{}, n.snap, err
 	}
-	return g, held, nil
+	return g, snap, nil
 }
 
-// elevate gets tokens for n ahead of their use, and leaves them in the store.
-func (s *stepUp) elevate(ctx context.Context, n need) error {
-	n.ahead = true
-	g, held, err := s.obtain(ctx, n)
+// obtainForLater is obtain that leaves the token in the store. If that is single-use,
+// it then serves only a call with the given binding, or any call if that is empty.
+func (s *stepUp) obtainForLater(ctx context.Context, n need, binding string) (session.Snapshot, error) {
+	g, snap, err := s.obtain(ctx, n)
 	g.places.Release()
 	if err != nil || !g.SingleUse {
-		return err // the proof itself has stored a multi-use token
+		return snap, err // the proof itself has stored a multi-use token
 	}
-	g.For = ""
-	return s.sessions.Tokens.Add(ctx, held, g.Token)
+	g.For = binding
+	return snap, s.sessions.Tokens.Add(ctx, snap, g.Token)
 }
 
 // challenge returns the challenge that would meet n, or nil if none is needed.
 func (s *stepUp) challenge(ctx context.Context, n need) (*Challenge, error) {
 	n.ahead = true
-	if out, done := s.lookAgain(ctx, &n, s.sessions.Continue); done {
+	if out, done := s.reloadAndUseHeld(ctx, &n, s.sessions.Continue); done {
 		return nil, out.Err
 	}
 	offered, out, done := s.check(ctx, &n)
 	if done {
 		return nil, out.Err
 	}
-	return s.approvals.challenge(n.held, n.subject, n.scopes, offered), nil
+	return s.approvals.challenge(n.snap, n.subject, n.scopes, offered), nil
 }
 
-// withoutAsking meets n from what is held or known, or returns the scopes that it cannot.
-func (s *stepUp) withoutAsking(ctx context.Context, n need) (g grant, missing []Scope, err error) {
+// useHeld meets n from what is held or known, and returns the scopes that it cannot.
+// Unless n is ahead of need, it takes a single-use token out of the store.
+func (s *stepUp) useHeld(ctx context.Context, n need) (g grant, missing []Scope, err error) {
 	for _, scope := range n.scopes {
 		var ok bool
 		if n.ahead {
-			_, ok = n.held.Find(n.want(scope))
-		} else if g, ok, err = s.takeHeld(ctx, n); err != nil {
+			_, ok = n.snap.Find(n.want(scope))
+		} else if g, ok, err = s.takeHeld(ctx, n, scope); err != nil {
 			return grant{}, nil, err
 		}
-		if !ok && (n.forced || !s.cache.NotRequired(n.held.SignInID(), string(scope), n.held.At)) {
+		if !ok && (n.forced || !s.cache.NotRequired(n.snap.SignInID(), string(scope), n.snap.At)) {
 			missing = append(missing, scope)
 		}
 	}
 	return g, missing, nil
 }
 
-// takeHeld returns a held token for n's one scope, and removes it if it is single-use.
-func (s *stepUp) takeHeld(ctx context.Context, n need) (grant, bool, error) {
-	token, ok, err := s.sessions.Tokens.Take(ctx, n.held, n.want(n.scopes[0]))
+// takeHeld returns a held token for n, and removes it if it is single-use.
+func (s *stepUp) takeHeld(ctx context.Context, n need, scope Scope) (grant, bool, error) {
+	token, ok, err := s.sessions.Tokens.Take(ctx, n.snap, n.want(scope))
 	return grant{Token: token, fromStore: token.SingleUse}, ok, err
 }
 
@@ -159,19 +164,19 @@ func (s *stepUp) takeHeld(ctx context.Context, n need) (grant, bool, error) {
 // a single-use scope get one each.
 func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 	if s.sessions.Nested(ctx) {
-		return grant{}, s.checker.refuseIfRequired(ctx, n.held, n.scopes, n.forced)
+		return grant{}, s.checker.refuseIfRequired(ctx, n.snap, n.scopes, n.forced)
 	}
 	want, deadline := n.want(n.scopes[0]), retry.Deadline(ctx)
 	var places *pace.Reservation // set only by this caller's own run, before it is served
 	g, err := s.queue.Wait(ctx, queue.Job[grant]{
-		Group: n.held.SignInID(),
+		Group: n.snap.SignInID(),
 		Keys:  n.tokenScopes(),
 		Run: func(ctx context.Context, finish func(outcome) bool) {
 			s.run(WithScope(ctx, ""), n, deadline, func(out outcome) {
 				places, out.Value.places = out.Value.places, nil
 				if !finish(out) {
 					places.Release()
-					s.unspent(ctx, n.held, out.Value)
+					s.putBack(ctx, n.snap, out.Value)
 				}
 			})
 		},
@@ -182,7 +187,7 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 	if shared, ok := err.(*ChallengeError); ok { //nolint:errorlint // a wrapped one is not this step-up's
 		// Each caller gets a challenge that is bound to its own call.
 		ch := shared.Challenge
-		return grant{}, &ChallengeError{s.approvals.challenge(n.held, n.subject, ch.Scopes, ch.Credentials)}
+		return grant{}, &ChallengeError{s.approvals.challenge(n.snap, n.subject, ch.Scopes, ch.Credentials)}
 	} else if err != nil {
 		return grant{}, err
 	}
@@ -200,7 +205,7 @@ func (s *stepUp) expectsSingleUse(scope string) bool {
 // run is one step-up. It calls finish once, and before it gives up the prompt's
 // turn, so that a refusal reaches other callers before they can prompt.
 func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish func(outcome)) {
-	if out, done := s.lookAgain(ctx, &n, s.sessions.Continue); done {
+	if out, done := s.reloadAndUseHeld(ctx, &n, s.sessions.Continue); done {
 		finish(out)
 		return
 	}
@@ -208,7 +213,7 @@ func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish fun
 	// waits for another's prompt.
 	offered, out, done := s.check(retry.WithSoftDeadline(ctx, deadline), &n)
 	if !done && !s.prompter.exists() {
-		out, done = outcome{Err: &ChallengeError{s.approvals.challenge(n.held, n.subject, n.scopes, offered)}}, true
+		out, done = outcome{Err: &ChallengeError{s.approvals.challenge(n.snap, n.subject, n.scopes, offered)}}, true
 	}
 	if done {
 		finish(out)
@@ -216,7 +221,7 @@ func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish fun
 	}
 	err := s.sessions.InPromptTurn(ctx, func(ctx context.Context) error {
 		// Whoever had the turn before may have proved what is needed.
-		out, done := s.lookAgain(ctx, &n, s.sessions.Reload)
+		out, done := s.reloadAndUseHeld(ctx, &n, s.sessions.Reload)
 		if !done {
 			out = s.ask(ctx, n, offered, deadline)
 		}
@@ -231,20 +236,21 @@ func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish fun
 // check narrows n to the scopes that Dynamic requires, and returns what the user may
 // prove. It is done if nothing is left to ask for.
 func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out outcome, done bool) {
-	n.scopes, offered, out.Err = s.checker.check(ctx, n.held, n.scopes, n.forced)
+	n.scopes, offered, out.Err = s.checker.check(ctx, n.snap, n.scopes, n.forced)
 	if out.Err != nil || len(n.scopes) == 0 {
 		out.OwnerOnly = isOwnDeadline(out.Err, retry.Deadline(ctx))
 		return nil, out, true
 	}
 	// The check has shown the server's time, by which a held token may still be live.
-	out, done = s.lookAgain(ctx, n, s.sessions.Continue)
+	out, done = s.reloadAndUseHeld(ctx, n, s.sessions.Continue)
 	return offered, out, done
 }
 
-// lookAgain brings n up to date after a wait. It is done if nothing is left to ask for.
-func (s *stepUp) lookAgain(ctx context.Context, n *need, read readFunc) (out outcome, done bool) {
-	if n.held, out.Err = read(ctx, n.held); out.Err == nil {
-		out.Value, n.scopes, out.Err = s.withoutAsking(ctx, *n)
+// reloadAndUseHeld is useHeld after a wait. It narrows n to the scopes that are still
+// missing, and is done if there are none.
+func (s *stepUp) reloadAndUseHeld(ctx context.Context, n *need, read readFunc) (out outcome, done bool) {
+	if n.snap, out.Err = read(ctx, n.snap); out.Err == nil {
+		out.Value, n.scopes, out.Err = s.useHeld(ctx, *n)
 	}
 	out.OwnerOnly = out.Err == nil && (n.ahead || out.Value.SingleUse)
 	return out, len(n.scopes) == 0 || out.Err != nil
@@ -261,8 +267,9 @@ func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline
 	// A proof that the prompt makes in two halves leaves its token in the store,
 	// under a name that only this step-up knows.
 	n.binding = binding.Narrow(n.binding)
-	ch := s.approvals.challenge(n.held, n.subject, n.scopes, offered)
-	token, proved, err := s.prompter.run(ctx, ch, n.held.User(), places)
+	// A blocking proof hands its token to the prompter, from approvalFlow.submit.
+	ch := s.approvals.challenge(n.snap, n.subject, n.scopes, offered)
+	token, proved, err := s.prompter.run(ctx, ch, n.snap.User(), places)
 	if err == nil && !proved {
 		token, err = s.collect(ctx, n)
 	}
@@ -278,9 +285,9 @@ func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline
 
 // collect takes the token that a prompt got through Finish, on any client of the store.
 func (s *stepUp) collect(ctx context.Context, n need) (token tokenstate.Token, err error) {
-	held, err := s.sessions.Reload(ctx, n.held)
+	snap, err := s.sessions.Reload(ctx, n.snap)
 	if err == nil {
-		token, _, err = s.sessions.Tokens.Take(ctx, held, n.want(n.scopes[0]))
+		token, _, err = s.sessions.Tokens.Take(ctx, snap, n.want(n.scopes[0]))
 	}
 	return token, err
 }
@@ -289,9 +296,9 @@ func covers(token tokenstate.Token, scopes []string) bool {
 	return !slices.ContainsFunc(scopes, func(scope string) bool { return !slices.Contains(token.Scopes, scope) })
 }
 
-// refused forgets what led to a step-up refusal: the token, or the belief that
+// evict forgets what led to a step-up refusal: the token, or the belief that
 // none was needed.
-func (s *stepUp) refused(ctx context.Context, scope Scope, g grant) {
+func (s *stepUp) evict(ctx context.Context, scope Scope, g grant) {
 	s.cache.SetRequired(string(scope))
 	if g.JWT == "" || g.SingleUse {
 		return
@@ -301,14 +308,14 @@ func (s *stepUp) refused(ctx context.Context, scope Scope, g grant) {
 	}
 }
 
-// unspent gives back a held single-use token that the server surely did not act on.
+// putBack gives back a held single-use token that the server surely did not act on.
 // One that came from a prompt is dropped, since its call is giving up.
-func (s *stepUp) unspent(ctx context.Context, held session.Snapshot, g grant) {
+func (s *stepUp) putBack(ctx context.Context, snap session.Snapshot, g grant) {
 	if !g.fromStore {
 		return
 	}
-	log := s.log.With("user", held.User(), "scope", strings.Join(g.Scopes, " "))
-	if err := s.sessions.Tokens.Add(ctx, held, g.Token); err != nil {
+	log := s.log.With("user", snap.User(), "scope", strings.Join(g.Scopes, " "))
+	if err := s.sessions.Tokens.Add(ctx, snap, g.Token); err != nil {
 		log.InfoContext(ctx, "unspent token dropped", "error", err)
 	} else {
 		log.DebugContext(ctx, "unspent token kept")

@@ -11,7 +11,6 @@ import (
 	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/claims"
 	"github.com/stepup-go/stepup/internal/session"
-	"github.com/stepup-go/stepup/tokenstate"
 )
 
 // transport puts an elevated token on the requests that need one. It knows which
@@ -42,9 +41,9 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		// It needs nothing that the client holds.
 	case r.Caller.Authorized && !r.Caller.IsAPIToken():
 		// A request with a JWT of its own is no reason to sign in or to refresh.
-		r.Held, err = t.sessions.Admitted(req.Context())
+		r.Snapshot, err = t.sessions.Admitted(req.Context())
 	default:
-		r.Held, err = t.sessions.Current(req.Context())
+		r.Snapshot, err = t.sessions.Current(req.Context())
 	}
 	if err != nil {
 		return nil, err
@@ -52,7 +51,8 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	return t.send(r, g)
 }
 
-// sendCall sends one of the SDK's own calls, which already has its session.
+// sendCall sends one of the SDK's own calls, which already has its session. An export
+// gets here by Client.ExportWallet, wallets.export and caller.open.
 func (t *transport) sendCall(r *session.Request, about subject) (*http.Response, error) {
 	g, err := gateOf(&r.Request, "")
 	if err != nil {
@@ -69,89 +69,75 @@ func (t *transport) send(r *session.Request, g gate) (*http.Response, error) {
 	if !g.applies() || !mayElevate(r) {
 		return t.sessions.Send(r)
 	}
-	heldBefore := r.Held.Tokens
-	first, err := t.tokenFor(r, &g)
+	tokensBefore := r.Snapshot.Tokens
+	token, scope, err := t.firstToken(r, g)
 	if err != nil {
 		return nil, err
 	}
-	resp, refused, err := t.sendWith(r, g.scope, first)
-	if !refused || !r.Body.Resendable() {
+	resp, wantsStepUp, err := t.sendWith(r, scope, token)
+	if !wantsStepUp || !r.Body.Resendable() {
 		return resp, err
 	}
 	api.Discard(resp)
 
-	second, err := t.tokenAfterRefusal(r, &g, first, heldBefore)
-	if err != nil {
+	if len(g.uncertain) > 1 {
+		if scope, err = t.stepUp.checker.firstRequired(r.Context(), r.Snapshot, g.uncertain); err != nil {
+			return nil, err
+		}
+	}
+	n := needOf(r, g, scope)
+	n.forced = true
+	if token.JWT != "" {
+		// There is one resend, and what revoked this token has likely revoked those beside it.
+		n.rejectedTokens = append(slices.Clip(tokensBefore), token.Token)
+	}
+	if token, r.Snapshot, err = t.stepUp.obtain(r.Context(), n); err != nil {
 		return nil, err
 	}
-	resp, _, err = t.sendWith(r, g.scope, second)
+	resp, _, err = t.sendWith(r, scope, token)
 	return resp, err
 }
 
-// tokenFor returns the token for a request's first attempt. The grant is empty if
-// none is needed.
-func (t *transport) tokenFor(r *session.Request, g *gate) (grant, error) {
+// firstToken returns the token for a request's first attempt, which is empty if none
+// is needed, and its scope. After a step-up, r has the session that the proof brought.
+func (t *transport) firstToken(r *session.Request, g gate) (token grant, scope Scope, err error) {
 	if g.uncertain == nil {
-		if token, ok := t.stepUp.ready(&r.Held, g.scope); ok {
-			return grant{Token: token}, nil
+		var ready bool
+		if token.Token, ready = t.stepUp.ready(&r.Snapshot, g.scope); !ready {
+			token, r.Snapshot, err = t.stepUp.obtain(r.Context(), needOf(r, g, g.scope))
 		}
-		return t.stepUpFor(r, needOf(r, g))
+		return token, g.scope, err
 	}
 	// The route may not be gated at all, so it gets only a token that is held.
 	for _, scope := range g.uncertain {
-		n := needOf(r, g)
-		n.scopes = []Scope{scope}
-		if held, ok, err := t.stepUp.takeHeld(r.Context(), n); ok || err != nil {
-			g.scope = scope
-			return held, err
+		if token, found, err := t.stepUp.takeHeld(r.Context(), needOf(r, g, scope), scope); found || err != nil {
+			return token, scope, err
 		}
 	}
-	return grant{}, nil
+	return grant{}, g.scope, nil
 }
 
-func (t *transport) tokenAfterRefusal(r *session.Request, g *gate, refused grant, heldBefore []tokenstate.Token) (_ grant, err error) {
-	if len(g.uncertain) > 1 {
-		if g.scope, err = t.stepUp.checker.firstRequired(r.Context(), r.Held, g.uncertain); err != nil {
-			return grant{}, err
-		}
-	}
-	n := needOf(r, g)
-	n.forced = true
-	if refused.JWT != "" {
-		// There is one resend, and what revoked this token has likely revoked those beside it.
-		n.rejectedTokens = append(slices.Clip(heldBefore), refused.Token)
-	}
-	return t.stepUpFor(r, n)
-}
-
-// stepUpFor gets a token, and then the session as it is after the proof.
-func (t *transport) stepUpFor(r *session.Request, n need) (g grant, err error) {
-	g, r.Held, err = t.stepUp.obtain(r.Context(), n)
-	return g, err
-}
-
-// sendWith sends r with one grant, and reports whether Dynamic refused it for want
-// of a step-up.
-func (t *transport) sendWith(r *session.Request, scope Scope, g grant) (resp *http.Response, refused bool, err error) {
-	defer g.places.Release()
-	r.Scope, r.Token, r.SingleUse, r.MayHaveRun = string(scope), g.JWT, g.SingleUse, false
-	r.Places = cmp.Or(g.places, r.Places)
+// sendWith sends r with one token, and reports whether Dynamic asked for a step-up.
+func (t *transport) sendWith(r *session.Request, scope Scope, token grant) (resp *http.Response, wantsStepUp bool, err error) {
+	defer token.places.Release()
+	r.Scope, r.Token, r.SingleUse, r.MayHaveRun = string(scope), token.JWT, token.SingleUse, false
+	r.Places = cmp.Or(token.places, r.Places)
 
 	resp, err = t.sessions.Send(r)
 	switch {
 	case err == nil && resp.StatusCode == http.StatusForbidden && r.Failure.WantsStepUp():
 		t.api.Log(slog.LevelInfo, "server asked for step-up", &r.Request, api.ResponseAttrs(&r.Request, resp)...)
-		t.stepUp.refused(r.Context(), scope, g)
+		t.stepUp.evict(r.Context(), scope, token)
 		return resp, true, nil
 	case !r.MayHaveRun:
-		t.stepUp.unspent(r.Context(), r.Held, g)
+		t.stepUp.putBack(r.Context(), r.Snapshot, token)
 	}
 	return resp, false, err
 }
 
 // needOf describes the token that r needs.
-func needOf(r *session.Request, g *gate) need {
-	n := need{held: r.Held, scopes: []Scope{g.scope}, subject: g.subject}
+func needOf(r *session.Request, g gate, scope Scope) need {
+	n := need{snap: r.Snapshot, scopes: []Scope{scope}, subject: g.subject}
 	if n.binding == "" {
 		n.binding = binding.Request(&r.Request, g.volatile)
 	}
@@ -162,13 +148,13 @@ func needOf(r *session.Request, g *gate) need {
 // of its own, and it speaks for the client's user or for the app itself.
 func mayElevate(r *session.Request) bool {
 	switch caller := r.Caller; {
-	case !r.Held.Stored() || caller.Elevated:
+	case !r.Snapshot.Usable() || caller.Elevated:
 		return false
-	case !caller.Authorized || caller.IsAPIToken() || caller.Bearer == r.Held.Session.JWT():
+	case !caller.Authorized || caller.IsAPIToken() || caller.Bearer == r.Snapshot.Session.JWT():
 		return true
 	}
 	other, err := claims.Parse(r.Caller.Bearer)
-	return err == nil && other.Subject != "" && other.Subject == r.Held.User()
+	return err == nil && other.Subject != "" && other.Subject == r.Snapshot.User()
 }
 
 // Format prints nothing that the client holds.

@@ -174,12 +174,12 @@ func (w wallets) sign(ctx context.Context, r SignRequest) (*Room, error) {
 }
 
 func (w wallets) openRoom(ctx context.Context, load func(context.Context) (session.Snapshot, error), call api.Call, description string) (*Room, error) {
-	held, err := load(ctx)
+	snap, err := load(ctx)
 	if err != nil {
 		return nil, err
 	}
 	call.Method = http.MethodPost
-	reply, _, err := w.caller.open(ctx, held, call, subject{description: description})
+	reply, _, err := w.caller.open(ctx, snap, call, subject{description: description})
 	if err != nil {
 		return nil, err
 	}
@@ -198,12 +198,12 @@ func (w wallets) read(ctx context.Context, walletID string, d Delegation) (Embed
 	if d != (Delegation{}) {
 		return w.readDelegated(ctx, id, d)
 	}
-	held, err := w.sessions.Require(ctx)
+	snap, err := w.sessions.Require(ctx)
 	if err != nil {
 		return EmbeddedWallet{}, err
 	}
 	var user wire.User
-	if err := w.caller.do(ctx, held, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{}); err != nil {
+	if err := w.caller.do(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{}); err != nil {
 		return EmbeddedWallet{}, err
 	}
 	for _, cred := range user.Credentials {

@@ -51,6 +51,8 @@ var (
 	// this process but did not reach lasting storage. The client logs it and goes
 	// on, except that it begins no refresh, which would end the stored session.
 	// After a refresh or a sign-out it repeats the Update until that returns nil.
+	// A store whose lasting storage holds tokens must not return it, since a token
+	// that was taken would come back.
 	ErrNotSaved = errors.New("the change is held in memory only")
 )
 

@@ -75,7 +75,7 @@ func (c *Client) Send(r *Request) (*http.Response, error) {
 			return nil, err
 		}
 		resp.Request = r.HTTP // not the copy, which holds the tokens
-		r.noteFailure(resp)
+		r.judgeRefusal(resp)
 		if resp.StatusCode != http.StatusTooManyRequests {
 			return resp, nil
 		}
@@ -194,7 +194,7 @@ func (c *Client) rateLimited(r *Request, resp *http.Response) (wait time.Duratio
 	if c.paces(r) && !lockOut {
 		c.pacer.Pause(min(max(wait, time.Second), maxPause))
 	}
-	hasCode := !retry.IsRead(r.HTTP.Method) && matchAny(codeRoutes, r.Path)
+	hasCode := !retry.IsRead(r.HTTP.Method) && MatchAny(codeRoutes, r.Path)
 	if !again || lockOut || hasCode || r.waits == retry.MaxWaits || !r.Body.Resendable() {
 		logRequest(c.log, slog.LevelInfo, "rate limited", r, slog.Duration("wait", wait))
 		return wait, false

@@ -29,7 +29,7 @@ var deviceRoutes = []string{
 // deviceHeaders fetches and signs a nonce, if there is a device key and r's route
 // takes one. Otherwise it returns nil.
 func (c *Client) deviceHeaders(r *Request) (http.Header, error) {
-	if c.deviceKey == nil || !matchAny(deviceRoutes, r.Path) || r.HTTP.Header[headerDeviceNonce] != nil {
+	if c.deviceKey == nil || !MatchAny(deviceRoutes, r.Path) || r.HTTP.Header[headerDeviceNonce] != nil {
 		return nil, nil
 	}
 	var fresh wire.Nonces

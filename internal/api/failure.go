@@ -84,8 +84,9 @@ func (f Failure) sentinel(r *Request, status int) error {
 	return nil
 }
 
-// noteFailure reads the body of a refusal that a layer may act on.
-func (r *Request) noteFailure(resp *http.Response) {
+// judgeRefusal reads the body of a refusal that a layer may act on, and decides whether
+// the request may have run all the same.
+func (r *Request) judgeRefusal(resp *http.Response) {
 	r.Failure = Failure{}
 	switch resp.StatusCode {
 	case http.StatusUnauthorized, http.StatusTooManyRequests:

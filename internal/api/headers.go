@@ -47,8 +47,9 @@ func (h *headers) copyOf(r *Request) *outgoing {
 	}
 	if !r.Caller.Authorized && r.Bearer != "" {
 		set(1, HeaderAuthorization, r.Bearer)
-		if h.cookie.Load() {
-			addCookie(header, r.Bearer[len(BearerPrefix):])
+		if r.Caller.Cookie = hasSessionCookie(header); !r.Caller.Cookie && h.cookie.Load() {
+			cookies := append(header["Cookie"], sessionCookie+"="+r.Bearer[len(BearerPrefix):])
+			header["Cookie"] = []string{strings.Join(cookies, "; ")}
 		}
 	}
 	set(2, HeaderElevated, r.Token)
@@ -59,18 +60,17 @@ func (h *headers) copyOf(r *Request) *outgoing {
 	return out
 }
 
-// addCookie adds the session to the caller's cookies, unless they have one.
-func addCookie(header http.Header, jwt string) {
-	cookies := strings.Join(header["Cookie"], "; ")
-	switch {
-	case cookies == "":
-		header["Cookie"] = []string{sessionCookie + "=" + jwt}
-	case !strings.Contains(cookies, sessionCookie+"="):
-		header["Cookie"] = []string{cookies + "; " + sessionCookie + "=" + jwt}
+// hasSessionCookie looks at every key, since a header that is set by hand may have any case.
+func hasSessionCookie(header http.Header) bool {
+	for name, values := range header {
+		if len(name) == len("Cookie") && strings.EqualFold(name, "Cookie") && strings.Contains(strings.Join(values, ";"), sessionCookie) {
+			return true
+		}
 	}
+	return false
 }
 
-// readableEncodings narrows an Accept-Encoding header to what parseFailure can
+// readableEncodings narrows an Accept-Encoding header to what peekFailure can
 // decode, so that a 403 which asks for step-up is recognised.
 func readableEncodings(accepted []string) []string {
 	var kept []string

@@ -99,6 +99,9 @@ type CallerAuth struct {
 	Authorized bool   // it has an Authorization header
 	Bearer     string // the token in that header, if it is a bearer's
 	Elevated   bool   // it has an elevated token
+	// Cookie says that it has a session cookie, of its own or from Config.Header. It
+	// is known once the request has been sent.
+	Cookie bool
 }
 
 // IsAPIToken reports whether the request speaks for the app, and not for a user.

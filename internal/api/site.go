@@ -128,7 +128,8 @@ func MatchPath(pattern, path string) (target string, ok bool) {
 	}
 }
 
-func matchAny(patterns []string, path string) bool {
+// MatchAny reports whether path matches one of the patterns.
+func MatchAny(patterns []string, path string) bool {
 	return slices.ContainsFunc(patterns, func(pattern string) bool {
 		_, ok := MatchPath(pattern, path)
 		return ok

@@ -47,7 +47,7 @@ func Parse(login string) Lineage {
 
 // String returns the Login to store.
 func (l Lineage) String() string {
-	if l.Legacy() {
+	if l.first == "" {
 		return l.ID
 	}
 	login := strings.Join(append([]string{l.ID, l.first}, l.recent...), ".")
@@ -82,9 +82,6 @@ func (l Lineage) SameStart(other Lineage) bool { return l.first == other.first }
 
 // Accepted reports whether Dynamic is known to have accepted the session.
 func (l Lineage) Accepted() bool { return len(l.recent) > 0 }
-
-// Legacy reports whether the Login has no digests, as the first release wrote it.
-func (l Lineage) Legacy() bool { return l.first == "" }
 
 // digest is the first 128 bits of SHA-256, which is short enough for a keyring
 // entry and too long to find a second JWT for.

@@ -28,6 +28,17 @@ func IsRead(method string) bool {
 // Read calls send, and calls it again after a connection error or a 5xx, unless
 // send marks its error as Permanent. It returns the last response as it came.
 func Read(req *http.Request, send func() (*http.Response, error)) (*http.Response, error) {
+	attempts := 0
+	checkRetry := func(ctx context.Context, resp *http.Response, err error) (bool, error) {
+		attempts++
+		again := attempts <= maxRetries && shouldRetry(ctx, resp, err)
+		if again && resp != nil {
+			// go-retryablehttp would read the body to its end, which may never come.
+			_ = resp.Body.Close()
+			resp.Body = http.NoBody
+		}
+		return again, nil
+	}
 	client := retryablehttp.Client{
 		HTTPClient: &http.Client{
 			Transport:     sender(send),
@@ -36,7 +47,7 @@ func Read(req *http.Request, send func() (*http.Response, error)) (*http.Respons
 		RetryMax:     maxRetries,
 		RetryWaitMin: minBackoff,
 		RetryWaitMax: maxBackoff,
-		CheckRetry:   shouldRetry,
+		CheckRetry:   checkRetry,
 		Backoff:      retryablehttp.LinearJitterBackoff,
 		ErrorHandler: retryablehttp.PassthroughErrorHandler,
 	}
@@ -63,12 +74,12 @@ type sender func() (*http.Response, error)
 
 func (send sender) RoundTrip(*http.Request) (*http.Response, error) { return send() }
 
-func shouldRetry(ctx context.Context, resp *http.Response, err error) (bool, error) {
+func shouldRetry(ctx context.Context, resp *http.Response, err error) bool {
 	// A 429 is waited out by the caller, for reads and writes alike.
 	if errors.As(err, new(permanent)) || err == nil && resp.StatusCode == http.StatusTooManyRequests {
-		return false, nil
+		return false
 	}
 	// The policy's own error is the context's, which the attempt reports too.
 	retry, _ := retryablehttp.DefaultRetryPolicy(ctx, resp, err)
-	return retry, nil
+	return retry
 }

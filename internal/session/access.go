@@ -3,7 +3,7 @@ package session
 // access is what one client has shown about itself, which decides what it may do
 // with its store. A client replaces its access whole, and never changes one.
 type access struct {
-	// given is the JWT that the app gave, by Config.Session or SetSession.
+	// given is the client's own JWT: from Config.Session, SetSession or its last sign-in.
 	given *Session
 	// user, if it is set, is the only user whose stored session the client may use.
 	user string
@@ -18,9 +18,10 @@ type access struct {
 	signOuts uint32
 	// signedOut lasts from a SignOut to this client's next sign-in.
 	signedOut bool
-	// blind is set with signedOut if SignOut could not read the store. The client
-	// cannot tell what it failed to end, so it uses nothing that is stored.
-	blind bool
+	// storeClosed is set from the start of a SignOut until it has read the store. If
+	// it cannot, the client does not know what it failed to end, and so uses nothing
+	// that is stored.
+	storeClosed bool
 }
 
 // allows reports whether the client may use the stored session.
@@ -28,10 +29,14 @@ func (a *access) allows(stored record) bool {
 	switch {
 	case stored.session == nil:
 		return false
+	case stored.descendsFrom(a.given):
+		return true
 	case a.unproven:
-		return stored.descendsFrom(a.given)
+		return false
 	}
-	return a.user == "" || a.user == stored.session.User
+	// A seed may be anyone's forgery. Only a client that has never had a JWT of its
+	// own takes what it finds.
+	return a.user == "" || a.user == stored.session.User && stored.Accepted()
 }
 
 // withGiven is the access of a client that has been given a JWT, which proves nothing yet.
@@ -47,9 +52,15 @@ func (a access) withProof() access {
 
 // withSignIn is the access after the client has signed in by itself.
 func (a access) withSignIn(s *Session) access {
-	next := access{signOuts: a.signOuts}
+	next := access{given: s, signOuts: a.signOuts}
 	if a.user != "" {
 		next.user = s.User
 	}
 	return next
+}
+
+// withSignOut is the access from the moment that SignOut is called.
+func (a access) withSignOut() access {
+	a.given, a.signOuts, a.signedOut, a.storeClosed = nil, a.signOuts+1, true, true
+	return a
 }

@@ -16,9 +16,6 @@ type admission struct {
 	// hasIdentity says that the client can sign in by itself, and so may use its
 	// store even if its JWT is refused.
 	hasIdentity bool
-	// ownsStore says that no other client has the store, so the given JWT need
-	// not be kept once it is proven.
-	ownsStore bool
 
 	checks queue.Queue[struct{}]
 }
@@ -35,23 +32,23 @@ func (d *admission) shared(ctx context.Context, purpose string, s *Session, chec
 // JWT. If Dynamic refuses the JWT, nothing changes and the error is nil.
 func (d *admission) admit(ctx context.Context, given *Session) error {
 	return d.shared(ctx, "admit", given, func(ctx context.Context) error {
-		held, err := d.reader.read(ctx)
-		if err != nil || held.Stored() || held.Session != given {
+		snap, err := d.reader.read(ctx)
+		if err != nil || snap.Usable() || snap.Session != given {
 			return err // another caller got here first
 		}
 		switch err := d.remote.verify(ctx, given); {
 		case err == nil:
 			return d.storeGiven(ctx, given, applyConfigured)
-		case !refused(err):
+		case !isRefusal(err):
 			return err
 		}
-		if stored := held.record(); stored.legacy && sameUser(stored.session, given) {
+		if stored := snap.record(); stored.legacy && sameUser(stored.session, given) {
 			if adopted, err := d.adopt(ctx, given); adopted || err != nil {
 				return err
 			}
 		}
 		if d.hasIdentity {
-			d.changeIfGiven(given, func(a access) access { a.given = nil; return a.withProof() })
+			d.reader.changeIfGiven(given, func(a access) access { a.given = nil; return a.withProof() })
 		}
 		return nil
 	})
@@ -79,29 +76,9 @@ func (d *admission) storeGiven(ctx context.Context, given *Session, apply func(t
 		return apply(state, given, newID), nil
 	})
 	if err == nil {
-		d.accepted(given)
+		d.reader.markProven(given)
 	}
 	return err
-}
-
-// accepted notes that Dynamic has accepted a session which the client held while
-// its JWT was given.
-func (d *admission) accepted(given *Session) {
-	d.changeIfGiven(given, func(a access) access {
-		if d.ownsStore {
-			a.given = nil
-		}
-		return a.withProof()
-	})
-}
-
-func (d *admission) changeIfGiven(given *Session, f func(access) access) {
-	d.reader.changeAccess(func(a access) access {
-		if given == nil || a.given != given {
-			return a
-		}
-		return f(a)
-	})
 }
 
 // fallBack replaces a stored session that Dynamic has refused with the client's
@@ -113,8 +90,8 @@ func (d *admission) fallBack(ctx context.Context, dead *Session) error {
 	}
 	return d.shared(ctx, "fall back", given, func(ctx context.Context) error {
 		switch err := d.remote.verify(ctx, given); {
-		case refused(err):
-			d.changeIfGiven(given, func(a access) access {
+		case isRefusal(err):
+			d.reader.changeIfGiven(given, func(a access) access {
 				if !a.unproven { // an unproven client still needs it, to show descent
 					a.given = nil
 				}
@@ -149,12 +126,12 @@ func (d *admission) markAccepted(ctx context.Context, seed *Session) error {
 	})
 }
 
-// succeeded notes that a route which checks the session has accepted the one in held.
-func (d *admission) succeeded(ctx context.Context, held Snapshot) {
-	if !held.view.accepted {
-		_ = d.markAccepted(ctx, held.Session) // the next success tries again
+// succeeded notes that a route which checks the session has accepted the one in snap.
+func (d *admission) succeeded(ctx context.Context, snap Snapshot) {
+	if !snap.view.accepted {
+		_ = d.markAccepted(ctx, snap.Session) // the next success tries again
 	}
-	d.accepted(held.view.access.given)
+	d.reader.markProven(snap.view.access.given)
 }
 
 var errNeedsVerifying = errors.New("the store holds a session that does not descend from this one")
@@ -163,14 +140,16 @@ var errNeedsVerifying = errors.New("the store holds a session that does not desc
 // Dynamic must accept given first; until then nothing changes.
 func (d *admission) set(ctx context.Context, given *Session) error {
 	signOuts, newID := d.reader.access.Load().signOuts, rand.Text()
+	var seen record // what was stored when Dynamic was asked
 	attempt := func(verified bool) error {
 		return d.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
 			switch {
 			case verified:
-				state = applySetSession(state, given, newID)
+				state = applySetSession(state, seen, given, newID)
 			case state.Session == "" || recordOf(state).descendsFrom(given):
 				state = applySeed(state, given, newID)
 			default:
+				seen = recordOf(state)
 				return state, errNeedsVerifying
 			}
 			return state, d.reader.unlessSignedOut(signOuts, func(a access) access {

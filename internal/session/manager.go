@@ -30,10 +30,20 @@ type Config struct {
 	OnSession      func(jwt string)
 	// SignIn signs in with the app's Identity, and gives the result to CompleteSignIn.
 	// It is the one call that goes upward, since a sign-in may prompt.
-	SignIn func(context.Context, Guard) error
+	SignIn func(context.Context, SignInGuard) error
 }
 
 // Manager is one client's hold on its session. It is safe for concurrent use.
+//
+// Each way to read the session does what the one before it does, and more:
+//
+//	Load      reads the store, and makes no request.
+//	Admitted  has Dynamic judge the app's JWT, if the store is closed to it until then.
+//	Current   signs in or refreshes, if that is due.
+//	Require   fails if there is no session.
+//
+// A call that has a snapshot already goes on with Reload, which reads the store
+// again, or with Continue, which may save that. Both fail if its sign-in has ended.
 type Manager struct {
 	Tokens Tokens
 
@@ -50,11 +60,11 @@ func New(cfg Config) (*Manager, error) {
 	r, remote := &m.reader, remote{cfg.API, cfg.Logger}
 	r.environment, r.clock = cfg.EnvironmentID, &cfg.API.Clock
 	r.store.backend, r.store.log = cfg.Store, cfg.Logger
-	if cfg.Store == nil {
+	if r.ownsStore = cfg.Store == nil; r.ownsStore {
 		r.store.backend = new(tokenstate.Memory)
 	}
 	m.Tokens = Tokens{&r.store, r.clock}
-	m.admission = admission{reader: r, remote: remote, hasIdentity: cfg.SignIn != nil, ownsStore: cfg.Store == nil}
+	m.admission = admission{reader: r, remote: remote, hasIdentity: cfg.SignIn != nil}
 	m.refresher = refresher{reader: r, remote: remote, disabled: cfg.DisableRefresh}
 	m.signIns = signIns{reader: r, remote: remote, signIn: cfg.SignIn}
 
@@ -109,11 +119,11 @@ func (m *Manager) Reload(ctx context.Context, began Snapshot) (Snapshot, error) 
 // Admitted is Load that first has Dynamic judge the app's JWT, if the store is
 // closed to the client until then.
 func (m *Manager) Admitted(ctx context.Context) (Snapshot, error) {
-	held, err := m.reader.load(ctx)
-	if err != nil || held.Stored() || held.Session == nil {
-		return held, err
+	snap, err := m.reader.load(ctx)
+	if err != nil || snap.Usable() || snap.Session == nil {
+		return snap, err
 	}
-	if err := m.admission.admit(ctx, held.Session); err != nil {
+	if err := m.admission.admit(ctx, snap.Session); err != nil {
 		return Snapshot{}, err
 	}
 	return m.reader.load(ctx)
@@ -122,22 +132,22 @@ func (m *Manager) Admitted(ctx context.Context) (Snapshot, error) {
 // Current is Admitted for a call that is about to use the session. It signs in if
 // there is none and it can, and refreshes one that is due.
 func (m *Manager) Current(ctx context.Context) (Snapshot, error) {
-	held, err := m.Admitted(ctx)
+	snap, err := m.Admitted(ctx)
 	switch {
 	case err != nil:
-	case !held.Stored() && m.signIns.possible(ctx):
+	case !snap.Usable() && m.signIns.possible(ctx):
 		err = m.signIns.again(ctx, nil)
-	case !held.Stored():
-		return held, nil
-	case !replaces(held, nil) && m.signIns.possible(ctx):
+	case !snap.Usable():
+		return snap, nil
+	case !replaces(snap, nil) && m.signIns.possible(ctx):
 		// Another client seeded the store. A forgery must not even cost one call.
-		if err = m.admission.checkSeed(ctx, held.Session); refused(err) {
-			err = m.signIns.again(ctx, held.Session)
+		if err = m.admission.checkSeed(ctx, snap.Session); isRefusal(err) {
+			err = m.signIns.again(ctx, snap.Session)
 		}
-	case m.refresher.due(held.Session, held.At):
+	case m.refresher.due(snap.Session, snap.At):
 		err = m.refresher.refresh(ctx)
 	default:
-		return held, nil
+		return snap, nil
 	}
 	if err != nil {
 		return Snapshot{}, err
@@ -147,9 +157,9 @@ func (m *Manager) Current(ctx context.Context) (Snapshot, error) {
 
 // Require is Current for a call that makes no sense without a session.
 func (m *Manager) Require(ctx context.Context) (Snapshot, error) {
-	held, err := m.Current(ctx)
-	if err != nil || held.Stored() {
-		return held, err
+	snap, err := m.Current(ctx)
+	if err != nil || snap.Usable() {
+		return snap, err
 	}
 	if u := m.signIns.waiting(); u != nil {
 		return Snapshot{}, errs.Mark(u.Err, errs.ErrSessionExpired)
@@ -157,28 +167,28 @@ func (m *Manager) Require(ctx context.Context) (Snapshot, error) {
 	return Snapshot{}, ErrSignedOut
 }
 
-// Continue returns a snapshot for the next step of a call that began with held. It
-// saves reading the store if held is recent, and this client has not written since.
-func (m *Manager) Continue(ctx context.Context, held Snapshot) (Snapshot, error) {
+// Continue returns a snapshot for the next step of a call that began with snap. It
+// saves reading the store if snap is recent, and this client has not written since.
+func (m *Manager) Continue(ctx context.Context, snap Snapshot) (Snapshot, error) {
 	r := &m.reader
-	unchanged := held.version == r.store.version.Load() && held.view.access.signOuts == r.access.Load().signOuts
-	if now := r.clock.Now(); unchanged && now.Sub(held.At).Abs() < reuseFor {
-		return held, nil
+	unchanged := snap.version == r.store.version.Load() && snap.view.access.signOuts == r.access.Load().signOuts
+	if now := r.clock.Now(); unchanged && now.Sub(snap.At).Abs() < reuseFor {
+		return snap, nil
 	}
-	next, err := r.reload(ctx, held)
-	if err != nil || !next.Stored() || !m.refresher.due(next.Session, next.At) {
+	next, err := r.reload(ctx, snap)
+	if err != nil || !next.Usable() || !m.refresher.due(next.Session, next.At) {
 		return next, err
 	}
 	if err := m.refresher.refresh(ctx); err != nil {
 		return Snapshot{}, err
 	}
-	return r.reload(ctx, held)
+	return r.reload(ctx, snap)
 }
 
-// SaveReply keeps the session in the reply to a call that was made with held, and
+// SaveReply keeps the session in the reply to a call that was made with snap, and
 // token too if it is not nil.
-func (m *Manager) SaveReply(ctx context.Context, held Snapshot, res api.Result, token *tokenstate.Token) error {
-	return saveReply(ctx, &m.reader, held, res, token)
+func (m *Manager) SaveReply(ctx context.Context, snap Snapshot, res api.Result, token *tokenstate.Token) error {
+	return saveReply(ctx, &m.reader, snap, res, token)
 }
 
 // Set replaces the session with a JWT that the app got elsewhere.
@@ -190,16 +200,16 @@ func (m *Manager) Set(ctx context.Context, jwt string) error {
 	if err := m.admission.set(ctx, given); err != nil {
 		return err
 	}
-	m.reader.look(ctx)
+	_, _ = m.reader.load(ctx) // it tells the listener; after an error the next load does
 	return nil
 }
 
 // BeginSignIn returns the guard for a sign-in that the app has asked for.
-func (m *Manager) BeginSignIn() Guard { return Guard{access: m.reader.access.Load()} }
+func (m *Manager) BeginSignIn() SignInGuard { return SignInGuard{access: m.reader.access.Load()} }
 
 // CompleteSignIn stores the finished session of a sign-in. If the sign-in has been
 // overtaken, it revokes the session and returns ErrUserChanged.
-func (m *Manager) CompleteSignIn(ctx context.Context, s *Session, g Guard) error {
+func (m *Manager) CompleteSignIn(ctx context.Context, s *Session, g SignInGuard) error {
 	return m.signIns.complete(ctx, s, g)
 }
 
@@ -215,13 +225,11 @@ func (m *Manager) Unfinished() *Unfinished { return m.signIns.waiting() }
 // CanSignIn reports whether a call with this context may sign in by itself.
 func (m *Manager) CanSignIn(ctx context.Context) bool { return m.signIns.possible(ctx) }
 
-// SignOut drops the session and every token. The client is signed out even after
-// an error. Call Revoke on the result in either case.
-func (m *Manager) SignOut(ctx context.Context) (*SignOut, error) {
-	out := &SignOut{reader: &m.reader, admission: &m.admission, remote: m.admission.remote}
-	err := out.clear(ctx)
+// BeginSignOut signs the client out at once. Call Finish on the result.
+func (m *Manager) BeginSignOut() *SignOut {
+	out := beginSignOut(&m.reader, m.admission.remote)
 	m.signIns.queue.FailAll(ErrUserChanged, func(string) bool { return true })
-	return out, err
+	return out
 }
 
 // InPromptTurn runs f while no other client of the store is prompting. The context

@@ -27,13 +27,13 @@ type Snapshot struct {
 	version uint32
 }
 
-// Stored reports whether Session is the store's. It is false while a client has
+// Usable reports whether Session is the store's. It is false while a client has
 // only a JWT that Dynamic has not accepted, which gets no tokens.
-func (s *Snapshot) Stored() bool { return s.view != nil && s.view.allowed }
+func (s *Snapshot) Usable() bool { return s.view != nil && s.view.allowed }
 
-// SignInID names the user's time in the store. It is empty unless Stored.
+// SignInID names the user's time in the store. It is empty unless Usable.
 func (s *Snapshot) SignInID() string {
-	if !s.Stored() {
+	if !s.Usable() {
 		return ""
 	}
 	return s.view.id
@@ -66,6 +66,9 @@ type reader struct {
 	environment string
 	clock       *api.Clock
 	notifier    *notifier // nil if nobody listens
+	// ownsStore says that no other client has the store, so a JWT of the client's own
+	// need not be kept once it is proven.
+	ownsStore bool
 
 	access     atomic.Pointer[access]
 	view       atomic.Pointer[view]
@@ -103,54 +106,71 @@ func (r *reader) changeAccess(f func(access) access) *access {
 	}
 }
 
-// load reads the store, and tells the listener if the session is news.
-func (r *reader) load(ctx context.Context) (Snapshot, error) {
-	held, err := r.read(ctx)
-	if err == nil && r.notifier.isNews(held.Session) {
-		r.notify(ctx)
-	}
-	return held, err
+// changeIfGiven is changeAccess, unless the client has had another JWT since given.
+func (r *reader) changeIfGiven(given *Session, f func(access) access) {
+	r.changeAccess(func(a access) access {
+		if given == nil || a.given != given {
+			return a
+		}
+		return f(a)
+	})
 }
 
-// look is load after a write that changed the sign-in. It tells the listener, and
-// brings lastUsable up to date. After an error the next load does both.
-func (r *reader) look(ctx context.Context) { _, _ = r.load(ctx) }
+// markProven notes that Dynamic has accepted a session which the client held while
+// given was its own JWT.
+func (r *reader) markProven(given *Session) {
+	r.changeIfGiven(given, func(a access) access {
+		if r.ownsStore {
+			a.given = nil
+		}
+		return a.withProof()
+	})
+}
+
+// load reads the store, and tells the listener if the session is news.
+func (r *reader) load(ctx context.Context) (Snapshot, error) {
+	snap, err := r.read(ctx)
+	if err == nil && r.notifier.isNews(snap.Session) {
+		r.notify(ctx)
+	}
+	return snap, err
+}
 
 // reload is load for a call that must end under the sign-in that it began under.
 func (r *reader) reload(ctx context.Context, began Snapshot) (Snapshot, error) {
-	held, err := r.load(ctx)
-	if err == nil && !held.continues(&began) {
+	snap, err := r.load(ctx)
+	if err == nil && !snap.continues(&began) {
 		return Snapshot{}, ErrUserChanged
 	}
-	return held, err
+	return snap, err
 }
 
 func (s *Snapshot) continues(began *Snapshot) bool {
-	return s.Session != nil && s.Stored() == began.Stored() && s.SignInID() == began.SignInID() && s.User() == began.User()
+	return s.Session != nil && s.Usable() == began.Usable() && s.SignInID() == began.SignInID() && s.User() == began.User()
 }
 
 func (r *reader) notify(ctx context.Context) {
 	r.notifier.notify(func() (*Session, error) {
-		held, err := r.read(ctx)
-		return held.Session, err
+		snap, err := r.read(ctx)
+		return snap.Session, err
 	})
 }
 
 func (r *reader) read(ctx context.Context) (Snapshot, error) {
 	for {
 		a, version := r.access.Load(), r.store.version.Load()
-		if a.blind {
+		if a.storeClosed {
 			return Snapshot{view: &view{access: a}}, nil
 		}
 		state, err := r.store.load(ctx)
 		if err != nil {
 			return Snapshot{}, err
 		}
-		held, err := r.snapshot(a, state)
-		held.version = version
-		isFirstUse := a.given != nil && !a.offered && (state.Session == "" || held.Stored())
+		snap, err := r.snapshot(a, state)
+		snap.version = version
+		isFirstUse := a.given != nil && !a.offered && (state.Session == "" || snap.Usable())
 		if err != nil || !isFirstUse {
-			return held, err
+			return snap, err
 		}
 		if err := r.offer(ctx, a.given, state.Session == ""); err != nil {
 			return Snapshot{}, err
@@ -173,10 +193,7 @@ func (r *reader) offer(ctx context.Context, given *Session, empty bool) error {
 			return err
 		}
 	}
-	r.changeAccess(func(a access) access {
-		a.offered = a.offered || a.given == given
-		return a
-	})
+	r.changeIfGiven(given, func(a access) access { a.offered = true; return a })
 	return nil
 }
 
@@ -188,14 +205,14 @@ func (r *reader) snapshot(a *access, state tokenstate.State) (Snapshot, error) {
 			return Snapshot{}, err
 		}
 	}
-	held := Snapshot{At: r.clock.Now(), view: v}
+	snap := Snapshot{At: r.clock.Now(), view: v}
 	switch {
 	case v.allowed:
-		held.Session, held.Tokens = v.stored, state.Tokens
+		snap.Session, snap.Tokens = v.stored, state.Tokens
 	case a.unproven && state.Session != "":
-		held.Session = a.given
+		snap.Session = a.given
 	}
-	return held, nil
+	return snap, nil
 }
 
 func (r *reader) newView(a *access, state tokenstate.State) (*view, error) {

@@ -37,6 +37,12 @@ type refresher struct {
 
 	mu      sync.Mutex
 	running *refreshRun
+	awaited *awaitedRefresh
+}
+
+type awaitedRefresh struct {
+	session *Session
+	since   time.Time
 }
 
 type refreshRun struct {
@@ -104,13 +110,13 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 	preparing, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
 	return f.reader.store.inTurn(preparing, tokenstate.TurnRefresh, func(context.Context) error {
-		held, err := f.reader.load(preparing)
-		if err != nil || !held.Stored() || !f.due(held.Session, held.At) {
+		snap, err := f.reader.load(preparing)
+		if err != nil || !snap.Usable() || !f.due(snap.Session, snap.At) {
 			return err
 		}
 		// The mark shows that the store can be written, and tells a replica whose
 		// call is refused that a new session is on its way.
-		sent := held.record()
+		sent := snap.record()
 		if err := f.mark(preparing, sent, true); err != nil {
 			return err
 		}
@@ -118,6 +124,7 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 		if err != nil {
 			return nil // it has been logged
 		}
+		f.reader.markProven(snap.view.access.given)
 		saved := f.save(ctx, sent, next)
 		ready()
 		select { // replicas that were refused are waiting for the turn
@@ -168,50 +175,51 @@ func (f *refresher) exchange(ctx context.Context, sent record) (next *Session, e
 // channel is closed once the store has it.
 func (f *refresher) save(ctx context.Context, sent record, next *Session) <-chan struct{} {
 	var unwanted atomic.Bool
-	saved, _ := f.reader.store.persist(ctx, lifeOf(next), func(state tokenstate.State) tokenstate.State {
+	w := f.reader.store.enqueue(next.life(), func(state tokenstate.State) tokenstate.State {
 		state = applyRefresh(state, sent, next)
 		if stored := recordOf(state); !stored.descendsFrom(next) && !sameSession(stored.session, next) {
 			unwanted.Store(true)
 		}
 		return state
 	})
-	f.reader.notify(ctx)
+	_ = f.reader.store.flush(ctx, attemptTimeout, w) // a failure is logged, and retried
 	go func() {
-		if <-saved; unwanted.Load() {
+		if <-w.done; unwanted.Load() {
 			f.remote.discard(ctx, next)
 		}
 	}()
-	return saved
-}
-
-// lifeOf returns how long a write about s is worth repeating.
-func lifeOf(s *Session) time.Duration {
-	if s == nil || s.issued.IsZero() || s.expires.IsZero() {
-		return 2 * time.Hour // Dynamic's default
-	}
-	return s.expires.Sub(s.issued)
+	notifying, cancel := context.WithTimeout(ctx, writeTimeout)
+	defer cancel()
+	f.reader.notify(notifying)
+	return w.done
 }
 
 // awaitReplacement is for a session that Dynamic has refused, which may be the work
 // of a refresh whose reply is still on its way. It returns what is held after that.
 func (f *refresher) awaitReplacement(ctx context.Context, dead Snapshot) (Snapshot, error) {
-	var giveUp time.Time
 	for {
 		// A failure to get the turn shows in the load too.
 		_ = f.reader.store.inTurn(ctx, tokenstate.TurnRefresh, func(context.Context) error { return nil })
-		if giveUp.IsZero() {
-			giveUp = time.Now().Add(saveWait)
-		}
-		held, err := f.reader.reload(ctx, dead)
+		snap, err := f.reader.reload(ctx, dead)
 		if err != nil {
-			return held, err
+			return snap, err
 		}
-		expected := held.record().Refreshing && held.At.Before(held.Session.expires)
-		if !expected || time.Now().After(giveUp) {
-			return held, nil
+		if !snap.record().Refreshing || f.overdue(snap.Session) {
+			return snap, nil
 		}
 		if err := retry.Sleep(ctx, savePoll); err != nil {
 			return Snapshot{}, err
 		}
 	}
+}
+
+// overdue reports whether saveWait has passed since a call first waited for the
+// refresh of s. A replica that died in mid-refresh must cost that wait only once.
+func (f *refresher) overdue(s *Session) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.awaited == nil || !sameSession(f.awaited.session, s) {
+		f.awaited = &awaitedRefresh{s, time.Now()}
+	}
+	return time.Since(f.awaited.since) > saveWait
 }

@@ -5,6 +5,7 @@ import (
 	"crypto/rsa"
 	"encoding/base64"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/big"
 	"net/http"
@@ -28,17 +29,21 @@ func (r remote) call(ctx context.Context, s *Session, method, path string) (api.
 
 // verify asks Dynamic whether it accepts s. If not, the error is ErrSessionExpired.
 func (r remote) verify(ctx context.Context, s *Session) error {
-	_, err := r.call(ctx, s, http.MethodGet, "users")
+	var user wire.User
+	_, err := r.api.Do(ctx, api.Call{Method: http.MethodGet, Path: "users", Bearer: s.Bearer, User: s.User, Out: &user})
+	if err == nil && s.User != "" && user.ID != s.User {
+		err = fmt.Errorf("stepup: Dynamic answered for another user than the session names: %w", errs.ErrSessionExpired)
+	}
 	switch {
 	case err == nil:
 		r.log.DebugContext(ctx, "session accepted", "user", s.User)
-	case refused(err):
+	case isRefusal(err):
 		r.log.InfoContext(ctx, "session refused", "user", s.User)
 	}
 	return err
 }
 
-func refused(err error) bool { return errors.Is(err, errs.ErrSessionExpired) }
+func isRefusal(err error) bool { return errors.Is(err, errs.ErrSessionExpired) }
 
 // refresh ends s, and returns the JWT that replaces it.
 func (r remote) refresh(ctx context.Context, s *Session) (string, error) {
@@ -51,7 +56,7 @@ func (r remote) refresh(ctx context.Context, s *Session) (string, error) {
 
 // revoke ends a session. It is no error if that has been done.
 func (r remote) revoke(ctx context.Context, s *Session) error {
-	if _, err := r.call(ctx, s, http.MethodPost, "revoke"); !refused(err) {
+	if _, err := r.call(ctx, s, http.MethodPost, "revoke"); !isRefusal(err) {
 		return err
 	}
 	return nil

@@ -24,23 +24,23 @@ func parseReply(r *reader, jwt string, sent *Session) (*Session, error) {
 }
 
 // saveReply keeps the session in a reply, and token if it is not nil, in one write.
-func saveReply(ctx context.Context, r *reader, held Snapshot, res api.Result, token *tokenstate.Token) error {
-	if res.User != nil && held.User() != "" && res.User.ID != held.User() {
+func saveReply(ctx context.Context, r *reader, snap Snapshot, res api.Result, token *tokenstate.Token) error {
+	if res.User != nil && snap.User() != "" && res.User.ID != snap.User() {
 		return errOtherUser
 	}
-	next := held.Session
+	next := snap.Session
 	if res.Session != "" && res.Session != next.JWT() {
 		var err error
-		if next, err = parseReply(r, res.Session, held.Session); err != nil {
+		if next, err = parseReply(r, res.Session, snap.Session); err != nil {
 			return err
 		}
 	}
 	// A JWT that is proved for the first time is worth recording, even if it is not new.
-	isNews := res.Session != "" && next.Unfinished == nil && (next != held.Session || !held.view.accepted)
+	isNews := res.Session != "" && next.Unfinished == nil && (next != snap.Session || !snap.view.accepted)
 	if !isNews && token == nil {
 		return nil
 	}
-	sent := held.record()
+	sent := snap.record()
 	applySession := func(state tokenstate.State) tokenstate.State {
 		if !isNews {
 			return state
@@ -48,7 +48,7 @@ func saveReply(ctx context.Context, r *reader, held Snapshot, res api.Result, to
 		return applyReply(state, sent, next)
 	}
 	err := r.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if !held.isIn(state) {
+		if !snap.isIn(state) {
 			return state, ErrUserChanged
 		}
 		if state = applySession(state); token != nil {
@@ -56,10 +56,10 @@ func saveReply(ctx context.Context, r *reader, held Snapshot, res api.Result, to
 		}
 		return state, nil
 	})
-	if err != nil && !errors.Is(err, ErrUserChanged) && isNews && !sameSession(next, held.Session) {
+	if err != nil && !errors.Is(err, ErrUserChanged) && isNews && !sameSession(next, snap.Session) {
 		// The old session may have ended, so the new one must not be lost. The token
 		// is not written again: if it did land, it may have been spent since.
-		_, _ = r.store.persist(ctx, lifeOf(next), applySession)
+		go r.store.retry(context.WithoutCancel(ctx), r.store.enqueue(next.life(), applySession))
 	}
 	r.notify(ctx)
 	return err

@@ -14,46 +14,46 @@ const maxReplacements = 2
 // Request is a request that carries the session.
 type Request struct {
 	api.Request
-	// Held is the snapshot that it is sent with. Send keeps it up to date.
-	Held Snapshot
+	// Snapshot is the snapshot that it is sent with. Send keeps it up to date.
+	Snapshot Snapshot
 
 	reader *reader
 }
 
 // Reauthorize implements api.Authorizer.
 func (r *Request) Reauthorize(ctx context.Context) error {
-	held, err := r.reader.reload(ctx, r.Held)
+	snap, err := r.reader.reload(ctx, r.Snapshot)
 	if err == nil {
-		r.use(held)
+		r.use(snap)
 	}
 	return err
 }
 
-func (r *Request) use(held Snapshot) {
-	r.Held, r.Bearer, r.User = held, held.Session.Bearer, held.Session.User
+func (r *Request) use(snap Snapshot) {
+	r.Snapshot, r.Bearer, r.User = snap, snap.Session.Bearer, snap.Session.User
 }
 
-// Send sends r with the session in r.Held, if that has one. After a 401 it looks
+// Send sends r with the session in r.Snapshot, if that has one. After a 401 it looks
 // for a better session, and sends r again with that.
 func (m *Manager) Send(r *Request) (*http.Response, error) {
-	if r.Held.Session == nil {
+	if r.Snapshot.Session == nil {
 		return m.api.Send(&r.Request)
 	}
 	r.reader, r.Authorizer = &m.reader, r
-	r.use(r.Held)
+	r.use(r.Snapshot)
 	recovery := recovery{Manager: m}
 	for {
 		resp, err := m.api.Send(&r.Request)
-		if err != nil || r.Caller.Authorized || !r.Held.Stored() {
+		if err != nil || r.Caller.Authorized || !r.Snapshot.Usable() {
 			return resp, err
 		}
-		if v := r.Held.view; (v.access.unproven || !v.accepted) && provesSession(r, resp) {
-			m.admission.succeeded(r.Context(), r.Held)
+		if v := r.Snapshot.view; (v.access.unproven || !v.accepted) && provesSession(r, resp) {
+			m.admission.succeeded(r.Context(), r.Snapshot)
 		}
 		if resp.StatusCode != http.StatusUnauthorized || r.MayHaveRun {
 			return resp, nil
 		}
-		held, found, err := recovery.next(r.Context(), r.Held)
+		snap, found, err := recovery.next(r.Context(), r.Snapshot)
 		if err == nil && (!found || !r.Body.Resendable()) {
 			m.api.Log(slog.LevelInfo, "session refused", &r.Request, api.ResponseAttrs(&r.Request, resp)...)
 			return resp, nil
@@ -61,19 +61,20 @@ func (m *Manager) Send(r *Request) (*http.Response, error) {
 		if api.Discard(resp); err != nil {
 			return nil, err
 		}
-		r.use(held)
+		r.use(snap)
 		m.api.Log(slog.LevelDebug, "resending with a new session", &r.Request)
 	}
 }
 
-// provesSession reports whether resp is a success from a route that is known to
-// check the session. Others, such as nonce, answer anyone.
+// checkedRoutes are known to check the session. Others, such as nonce, answer anyone.
+var checkedRoutes = []string{
+	"GET users", "GET users/mfa/methods", "POST stepUp/check", "POST waas/*/signMessage", "POST waas/*/privateKey/export",
+}
+
+// provesSession reports whether resp shows that Dynamic accepts the session that r
+// carried, and not a cookie of the caller's.
 func provesSession(r *Request, resp *http.Response) bool {
-	if resp.StatusCode != http.StatusOK || r.Area != api.SDK {
-		return false
-	}
-	route := r.Route()
-	return route == "GET users" || route == "POST stepUp/check"
+	return resp.StatusCode == http.StatusOK && r.Area == api.SDK && !r.Caller.Cookie && api.MatchAny(checkedRoutes, r.Route())
 }
 
 // recovery is one request's search for a session that Dynamic will accept.
@@ -85,15 +86,15 @@ type recovery struct {
 
 // next tries, in order: a session that has replaced the dead one, the reply to a
 // refresh that is under way, the JWT that the app gave, and a new sign-in.
-func (c *recovery) next(ctx context.Context, dead Snapshot) (held Snapshot, found bool, err error) {
-	replaced := func() bool { return err == nil && held.Session.Bearer != dead.Session.Bearer }
-	held, err = c.reader.reload(ctx, dead)
-	if err == nil && sameSession(held.Session, dead.Session) {
-		held, err = c.refresher.awaitReplacement(ctx, dead)
+func (c *recovery) next(ctx context.Context, dead Snapshot) (snap Snapshot, found bool, err error) {
+	replaced := func() bool { return err == nil && snap.Session.Bearer != dead.Session.Bearer }
+	snap, err = c.reader.reload(ctx, dead)
+	if err == nil && sameSession(snap.Session, dead.Session) {
+		snap, err = c.refresher.awaitReplacement(ctx, dead)
 	}
 	if err == nil && !replaced() {
 		if err = c.admission.fallBack(ctx, dead.Session); err == nil {
-			held, err = c.reader.reload(ctx, dead)
+			snap, err = c.reader.reload(ctx, dead)
 		}
 	}
 	switch {
@@ -101,14 +102,14 @@ func (c *recovery) next(ctx context.Context, dead Snapshot) (held Snapshot, foun
 		return Snapshot{}, false, err
 	case replaced() && c.replacements < maxReplacements:
 		c.replacements++
-		return held, true, nil
+		return snap, true, nil
 	case c.signedIn || !c.signIns.possible(ctx):
-		return held, false, nil
+		return snap, false, nil
 	}
 	c.signedIn = true
-	if err := c.signIns.again(ctx, held.Session); err != nil {
+	if err := c.signIns.again(ctx, snap.Session); err != nil {
 		return Snapshot{}, false, err
 	}
-	held, err = c.reader.reload(ctx, dead)
-	return held, err == nil, err
+	snap, err = c.reader.reload(ctx, dead)
+	return snap, err == nil, err
 }

@@ -48,7 +48,7 @@ type Session struct {
 
 	environment string
 	id          string // it changes at a refresh
-	signInID    string // it does not, if Dynamic sends originalSid
+	originalID  string // it does not, if Dynamic sends originalSid
 
 	issued, expires, refreshUntil time.Time // on the server's clock
 }
@@ -59,6 +59,14 @@ func (s *Session) JWT() string {
 		return ""
 	}
 	return s.Bearer[len(api.BearerPrefix):]
+}
+
+// life returns how long s lasts, which is how long a write about it is worth repeating.
+func (s *Session) life() time.Duration {
+	if s == nil || s.issued.IsZero() || s.expires.IsZero() {
+		return 2 * time.Hour // Dynamic's default
+	}
+	return s.expires.Sub(s.issued)
 }
 
 // Wants reports whether the sign-in waits for the step that word names.
@@ -80,11 +88,11 @@ func parse(jwt string) (*Session, error) {
 	}
 	s := &Session{
 		Bearer: api.BearerPrefix + jwt, User: read.Subject, External: read.Hashes.ExternalUser != "",
-		environment: read.EnvironmentID, id: read.SessionID, signInID: read.OriginalID,
+		environment: read.EnvironmentID, id: read.SessionID, originalID: read.OriginalID,
 		issued: claims.Time(read.IssuedAt), expires: claims.Time(read.ExpiresAt), refreshUntil: claims.Time(read.RefreshExp),
 	}
-	if s.signInID == "" || s.signInID == s.id {
-		s.signInID = s.id
+	if s.originalID == "" {
+		s.originalID = s.id
 	}
 	if pending || !basic {
 		s.Unfinished = words // nil for a JWT with no scope claim, which is taken as finished
@@ -124,7 +132,7 @@ func (s *Session) describeWants() string {
 func sameUser(a, b *Session) bool { return a != nil && b != nil && a.User != "" && a.User == b.User }
 
 func sameSignIn(a, b *Session) bool {
-	return sameUser(a, b) && a.signInID != "" && a.signInID == b.signInID
+	return sameUser(a, b) && a.originalID != "" && a.originalID == b.originalID
 }
 
 // sameSession reports whether revoking or refreshing one of the JWTs ends the other.

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 
 	"github.com/stepup-go/stepup/internal/errs"
@@ -13,8 +14,8 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// Guard is what a sign-in must still find true when its reply comes.
-type Guard struct {
+// SignInGuard is what a sign-in must still find true when its reply comes.
+type SignInGuard struct {
 	// Automatic says that the Manager began the sign-in, and holds the prompt's
 	// turn for it. Such a sign-in yields to any other that arrives first.
 	Automatic bool
@@ -25,11 +26,11 @@ type Guard struct {
 	signInID string  // what the store held then
 }
 
-func (g Guard) overtaken(now *access, stored record) bool {
+func (g SignInGuard) overtaken(now *access, next *Session, stored record) bool {
 	if !g.Automatic {
 		return false
 	}
-	newlyGiven := now.given != nil && now.given != g.access.given
+	newlyGiven := now.given != nil && now.given != g.access.given && now.given != next
 	return newlyGiven || stored.session != nil && stored.Accepted() && stored.ID != g.signInID
 }
 
@@ -37,7 +38,7 @@ func (g Guard) overtaken(now *access, stored record) bool {
 // stays out of the store, where other calls would pick it up.
 type Unfinished struct {
 	Session *Session
-	Guard   Guard
+	Guard   SignInGuard
 	// Err says what is missing.
 	Err error
 }
@@ -47,7 +48,7 @@ type signIns struct {
 	reader *reader
 	remote remote
 	// signIn signs in with Config.Identity. It is nil if there is none.
-	signIn func(context.Context, Guard) error
+	signIn func(context.Context, SignInGuard) error
 	queue  queue.Queue[struct{}]
 
 	unfinished atomic.Pointer[Unfinished]
@@ -61,22 +62,29 @@ func (s *signIns) waiting() *Unfinished {
 	return nil
 }
 
-func (s *signIns) complete(ctx context.Context, next *Session, g Guard) error {
+func (s *signIns) complete(ctx context.Context, next *Session, g SignInGuard) error {
 	newID := rand.Text()
+	own := sync.OnceValue(func() error {
+		return s.reader.unlessSignedOut(g.access.signOuts, func(a access) access { return a.withSignIn(next) })
+	})
 	err := s.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if g.overtaken(s.reader.access.Load(), recordOf(state)) {
+		now := s.reader.access.Load()
+		if now.signOuts != g.access.signOuts || g.overtaken(now, next, recordOf(state)) {
 			return state, ErrUserChanged
 		}
-		err := s.reader.unlessSignedOut(g.access.signOuts, func(a access) access { return a.withSignIn(next) })
-		return applySignIn(state, next, newID), err
+		return applySignIn(state, next, newID), own()
 	})
-	if errors.Is(err, ErrUserChanged) {
-		s.remote.discard(ctx, next)
-	} else if err == nil {
+	switch {
+	case err == nil:
 		s.unfinished.Store(nil)
-		s.reader.look(ctx)
+		s.reader.markProven(next)
+		_, _ = s.reader.load(ctx) // it tells the listener; after an error the next load does
 		s.remote.log.InfoContext(ctx, "signed in", "user", next.User)
+	case errors.Is(err, ErrUserChanged) || own() != nil:
+		s.remote.discard(ctx, next)
 	}
+	// After a failed write the JWT is still the client's own. It is offered to the
+	// store later, as Config.Session would be, or a sign-out revokes it.
 	return err
 }
 
@@ -92,7 +100,7 @@ func (s *signIns) again(ctx context.Context, dead *Session) error {
 	store := &s.reader.store
 	_, err := s.queue.Do(ctx, "", func(ctx context.Context) (struct{}, error) {
 		return struct{}{}, store.inTurn(ctx, tokenstate.TurnSignIn, func(ctx context.Context) error {
-			if held, err := s.reader.load(ctx); err != nil || replaces(held, dead) {
+			if snap, err := s.reader.load(ctx); err != nil || replaces(snap, dead) {
 				return err
 			}
 			return store.inTurn(ctx, tokenstate.TurnPrompt, func(ctx context.Context) error { return s.run(ctx, dead) })
@@ -102,23 +110,23 @@ func (s *signIns) again(ctx context.Context, dead *Session) error {
 }
 
 // replaces reports whether a good session has come. A seed may be anyone's forgery.
-func replaces(held Snapshot, dead *Session) bool {
-	if !held.Stored() || held.Session.JWT() == dead.JWT() {
+func replaces(snap Snapshot, dead *Session) bool {
+	if !snap.Usable() || snap.Session.JWT() == dead.JWT() {
 		return false
 	}
-	return held.view.accepted || held.Session.JWT() == held.view.access.given.JWT()
+	return snap.view.accepted || snap.Session.JWT() == snap.view.access.given.JWT()
 }
 
 func (s *signIns) run(ctx context.Context, dead *Session) error {
-	held, err := s.reader.load(ctx)
-	if err != nil || replaces(held, dead) {
+	snap, err := s.reader.load(ctx)
+	if err != nil || replaces(snap, dead) {
 		return err
 	}
-	if held.view.access.signedOut {
+	if snap.view.access.signedOut {
 		return ErrUserChanged
 	}
 	s.remote.log.InfoContext(ctx, "signing in automatically")
-	g := Guard{Automatic: true, Replaces: dead, access: held.view.access, signInID: held.view.id}
+	g := SignInGuard{Automatic: true, Replaces: dead, access: snap.view.access, signInID: snap.view.id}
 	if err := guard.Run("it", func() error { return s.signIn(ctx, g) }); err != nil {
 		return fmt.Errorf("%w: %w", errs.Step("the automatic sign-in", errs.NotSent(err)), errs.ErrSessionExpired)
 	}

@@ -13,133 +13,147 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// lookTimeout is how long a sign-out waits to read the store, if it has seen a
-// session there before. What a slower store shows may be a later sign-in.
-const lookTimeout = time.Second
+// readTimeout is how long a sign-out waits to read the store, if it already knows
+// of a sign-in to end. What a slower store shows may be a later sign-in.
+const readTimeout = time.Second
 
-// SignOut is one sign-out. It collects the sessions to revoke, some of which may
-// come to light only when an unreachable store returns.
+// SignOut is one sign-out. It ends the sign-ins that the client knows of, and the
+// one that the store holds now. It collects their sessions to revoke, some of which
+// may come to light only when an unreachable store returns.
 type SignOut struct {
-	reader    *reader
-	admission *admission
-	remote    remote
+	reader *reader
+	remote remote
+	before access // the client's, until the sign-out began
+	newID  string
+	writes []*pendingWrite
 
 	mu       sync.Mutex
 	sessions []*Session
-	revoked  int // how many of them have been tried
+	revoked  int  // how many of them have been tried
+	emptied  bool // the store has been seen without a session
 }
 
-// clear ends the sign-in in the store, and for this client even if that fails.
-func (o *SignOut) clear(ctx context.Context) error {
-	r := o.reader
-	began := r.changeAccess(func(a access) access {
-		a.signOuts, a.signedOut = a.signOuts+1, true
-		return a
-	})
-	ending, lookErr := o.current(ctx, began)
+// beginSignOut signs the client out at once, with no I/O.
+func beginSignOut(r *reader, remote remote) *SignOut {
+	o := &SignOut{reader: r, remote: remote, newID: rand.Text()}
 	r.changeAccess(func(a access) access {
-		if a.signedOut { // and not signed in again already
-			a.given, a.blind = nil, lookErr != nil
-		}
-		return a
+		o.before = a
+		return a.withSignOut()
 	})
-	o.add(ending.session)
-	if !ending.descendsFrom(began.given) {
-		o.add(began.given)
+	var seen record
+	if v := r.lastUsable.Swap(nil); v != nil {
+		seen = newRecord(v.stored, v.login)
 	}
+	o.end(seen)
+	if given := o.before.given; given != nil && !seen.descendsFrom(given) {
+		o.end(record{session: given, Lineage: lineage.Seed("", given.JWT())})
+	}
+	return o
+}
 
-	newID, cleared := rand.Text(), make(chan struct{}, 1)
-	done, err := r.store.persist(ctx, lifeOf(ending.session), func(state tokenstate.State) tokenstate.State {
-		next := applySignOut(state, ending, newID)
+// end adds a sign-in to those that are to leave the store and be revoked.
+func (o *SignOut) end(signIn record) {
+	o.collect(signIn.session, false)
+	o.writes = append(o.writes, o.reader.store.enqueue(signIn.session.life(), func(state tokenstate.State) tokenstate.State {
+		next := applySignOut(state, signIn, o.newID)
 		if next.Session == "" {
-			o.add(recordOf(state).session)
-			select {
-			case cleared <- struct{}{}:
-			default:
-			}
+			o.collect(recordOf(state).session, true)
 		}
 		return next
-	})
-	r.lastUsable.Store(nil)
-	r.notify(ctx)
-	if err != nil {
-		go o.revokeLater(context.WithoutCancel(ctx), done)
-		return fmt.Errorf("stepup: clearing the store: %w", err)
-	}
-	if len(cleared) == 0 {
-		return lookErr // the store may hold a sign-in that this client never saw
-	}
-	return nil
+	}))
 }
 
-// current returns the sign-in that is to end. If the store cannot be read, that is
-// the last one that this client saw there, or else the JWT that it was given.
-func (o *SignOut) current(ctx context.Context, began *access) (record, error) {
-	r := o.reader
-	var known record
-	if began.given != nil {
-		known = record{session: began.given, Lineage: lineage.Seed("", began.given.JWT())}
-	}
-	looking := ctx
-	if v := r.lastUsable.Load(); v != nil {
-		known = newRecord(v.stored, v.login)
-		var cancel context.CancelFunc
-		looking, cancel = context.WithTimeout(ctx, lookTimeout)
-		defer cancel()
-	}
-	held, err := o.look(looking)
-	if err == nil && !held.Stored() && sameUser(held.view.stored, held.Session) {
-		// The store is this client's to sign out only if Dynamic accepts its JWT.
-		if err = o.admission.admit(ctx, held.Session); err == nil {
-			held, err = o.look(ctx)
-		}
-	}
-	switch {
-	case err != nil || !r.access.Load().signedOut:
-		return known, err
-	case !held.Stored():
-		return record{}, nil
-	}
-	return held.record(), nil
-}
-
-// look reads the store without seeding it, even for a client that is blind.
-func (o *SignOut) look(ctx context.Context) (Snapshot, error) {
-	a := o.reader.access.Load()
-	state, err := o.reader.store.load(ctx)
-	if err != nil {
-		return Snapshot{}, err
-	}
-	return o.reader.snapshot(a, state)
-}
-
-func (o *SignOut) add(s *Session) {
+func (o *SignOut) collect(s *Session, emptied bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.emptied = o.emptied || emptied
 	if s != nil && !slices.ContainsFunc(o.sessions, func(known *Session) bool { return known.Bearer == s.Bearer }) {
 		o.sessions = append(o.sessions, s)
 	}
 }
 
-// Revoke ends the sessions at Dynamic. It goes on if ctx ends first.
-func (o *SignOut) Revoke(ctx context.Context) error {
+// Finish clears the store and revokes the sessions. It goes on if ctx ends first.
+func (o *SignOut) Finish(ctx context.Context) error {
+	o.reader.notify(ctx)
+	return outlive(ctx, func(ctx context.Context) error {
+		readErr := o.endStored(ctx)
+		if readErr == nil {
+			o.reader.changeAccess(func(a access) access {
+				a.storeClosed = a.storeClosed && a.signOuts != o.before.signOuts+1
+				return a
+			})
+		}
+		err := o.reader.store.flush(ctx, writeTimeout, o.writes...)
+		if err != nil {
+			go o.revokeOnceWritten(ctx)
+		} else if !o.wasEmptied() {
+			err = readErr // the store may hold a sign-in that this client never saw
+		}
+		if err != nil {
+			err = fmt.Errorf("stepup: clearing the store: %w", err)
+		}
+		return errors.Join(err, o.revoke(ctx))
+	})
+}
+
+func (o *SignOut) wasEmptied() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.emptied
+}
+
+// endStored ends what the store holds, if that is a sign-in which the client has not
+// seen, and may use.
+func (o *SignOut) endStored(ctx context.Context) error {
+	timeout := writeTimeout
+	if len(o.known()) > 0 {
+		timeout = readTimeout
+	}
+	reading, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	state, err := o.reader.store.load(reading)
+	if err != nil || !o.reader.access.Load().signedOut { // or the client has signed in again already
+		return err
+	}
+	stored, a := recordOf(state), o.before
+	if a.unproven && sameUser(stored.session, a.given) {
+		// The store is this client's to sign out only if Dynamic accepts its JWT.
+		if err := o.remote.verify(ctx, a.given); err == nil {
+			a = a.withProof()
+		} else if !isRefusal(err) {
+			return err
+		}
+	}
+	if a.allows(stored) {
+		o.end(stored)
+	}
+	return nil
+}
+
+func (o *SignOut) known() []*Session {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.sessions
+}
+
+// revoke ends at Dynamic the sessions that have not been tried yet.
+func (o *SignOut) revoke(ctx context.Context) (err error) {
 	o.mu.Lock()
 	sessions := o.sessions[o.revoked:]
 	o.revoked = len(o.sessions)
 	o.mu.Unlock()
-	if len(sessions) == 0 {
-		return nil
+	for _, s := range sessions {
+		err = errors.Join(err, o.remote.revoke(ctx, s))
 	}
-	return outlive(ctx, func(ctx context.Context) (err error) {
-		for _, s := range sessions {
-			err = errors.Join(err, o.remote.revoke(ctx, s))
-		}
+	if len(sessions) > 0 {
 		o.remote.log.InfoContext(ctx, "signed out", "user", sessions[0].User, "revoked", err == nil)
-		return err
-	})
+	}
+	return err
 }
 
-func (o *SignOut) revokeLater(ctx context.Context, written <-chan struct{}) {
-	<-written
-	_ = o.Revoke(ctx) // its log line says whether it worked
+func (o *SignOut) revokeOnceWritten(ctx context.Context) {
+	for _, w := range o.writes {
+		<-w.done
+	}
+	_ = o.revoke(ctx) // its log line says whether it worked
 }

@@ -17,15 +17,20 @@ import (
 const (
 	// writeTimeout bounds a write that goes on after its caller has left.
 	writeTimeout = 10 * time.Second
-	// retryInterval is the wait between attempts at a pending write.
-	retryInterval = 500 * time.Millisecond
+	// retryInterval is the wait between attempts at a pending write, and
+	// attemptTimeout is how long most of them may take.
+	retryInterval  = 500 * time.Millisecond
+	attemptTimeout = time.Second
 )
 
 // change is one atomic update. If it returns an error, nothing is stored.
 type change func(tokenstate.State) (tokenstate.State, error)
 
-// store is a tokenstate.Store with writes that outlast their callers, and writes
-// that are repeated until they land.
+// store is a tokenstate.Store with three kinds of write:
+//
+//   - update ends with its caller's context.
+//   - save goes on after its caller has left, and is tried once.
+//   - enqueue and flush repeat a write until it lands.
 type store struct {
 	backend tokenstate.Store
 	log     *slog.Logger
@@ -40,6 +45,7 @@ type store struct {
 // to take. Until it does, every load and update of this client includes it.
 type pendingWrite struct {
 	apply func(tokenstate.State) tokenstate.State
+	life  time.Duration
 	done  chan struct{} // closed once it has landed, or been given up
 	wake  chan struct{} // says that the store is answering again
 }
@@ -130,31 +136,44 @@ func (s *store) outliving(ctx context.Context, write func(context.Context) error
 	})
 }
 
-// persist is save for a change that must not be lost. It returns the result of the
-// first attempt, and goes on trying for the given time. The channel is closed
-// when it stops. apply must be safe to repeat.
-func (s *store) persist(ctx context.Context, life time.Duration, apply func(tokenstate.State) tokenstate.State) (<-chan struct{}, error) {
-	w := &pendingWrite{apply: apply, done: make(chan struct{}), wake: make(chan struct{}, 1)}
+// enqueue adds a pending write, which must be safe to repeat. It is worth repeating
+// for the given time. Call flush next.
+func (s *store) enqueue(life time.Duration, apply func(tokenstate.State) tokenstate.State) *pendingWrite {
+	w := &pendingWrite{apply: apply, life: life, done: make(chan struct{}), wake: make(chan struct{}, 1)}
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.pending.Store(new(append(slices.Clip(s.pendingWrites()), w)))
-	s.mu.Unlock()
 	s.version.Add(1)
-	return w.done, s.outliving(ctx, func(ctx context.Context) error {
-		err := s.write(ctx, nil)
-		if err != nil {
-			s.log.WarnContext(ctx, "store write failed, retrying", "error", err)
-			go s.retry(context.WithoutCancel(ctx), w, life)
-		}
-		return err
-	})
+	return w
 }
 
-func (s *store) retry(ctx context.Context, w *pendingWrite, life time.Duration) {
-	giveUp, tick := time.After(life), time.Tick(retryInterval)
-	for {
+// flush makes a first attempt at pending writes, and returns its result. After a
+// failure it goes on trying in the background.
+func (s *store) flush(ctx context.Context, timeout time.Duration, writes ...*pendingWrite) error {
+	ctx = context.WithoutCancel(ctx)
+	err := s.attempt(ctx, timeout)
+	if err != nil {
+		s.log.WarnContext(ctx, "store write failed, retrying", "error", err)
+		go func() {
+			for _, w := range writes {
+				s.retry(ctx, w)
+			}
+		}()
+	}
+	return err
+}
+
+func (s *store) attempt(ctx context.Context, timeout time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	return s.write(ctx, nil)
+}
+
+func (s *store) retry(ctx context.Context, w *pendingWrite) {
+	giveUp, tick := time.After(w.life), time.Tick(retryInterval)
+	for failures := 1; ; failures++ {
 		select {
 		case <-w.done:
-			s.log.InfoContext(ctx, "store write recovered")
 			return
 		case <-giveUp:
 			s.log.ErrorContext(ctx, "store write given up")
@@ -163,9 +182,15 @@ func (s *store) retry(ctx context.Context, w *pendingWrite, life time.Duration) 
 		case <-tick:
 		case <-w.wake:
 		}
-		attempt, cancel := context.WithTimeout(ctx, writeTimeout)
-		_ = s.write(attempt, nil) // the first failure has been logged
-		cancel()
+		// An attempt that hangs is soon cut short. In case the store is only slow,
+		// every tenth one has the full time.
+		timeout := attemptTimeout
+		if failures%10 == 0 {
+			timeout = writeTimeout
+		}
+		if s.attempt(ctx, timeout) == nil {
+			s.log.InfoContext(ctx, "store write recovered")
+		}
 	}
 }
 

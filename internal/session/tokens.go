@@ -47,7 +47,7 @@ func (s *Snapshot) Find(w Want) (tokenstate.Token, bool) { return w.find(s.Token
 
 // isIn reports whether state is still the sign-in that s was read from.
 func (s *Snapshot) isIn(state tokenstate.State) bool {
-	return s.Stored() && state.Session != "" && lineage.ID(state.Login) == s.view.id
+	return s.Usable() && state.Session != "" && lineage.ID(state.Login) == s.view.id
 }
 
 // Tokens changes the held tokens. Each method that is given a snapshot fails with
@@ -85,12 +85,12 @@ func (t Tokens) Parse(res api.Result) (tokenstate.Token, error) {
 
 // Take returns a held token that w describes, and removes it if it is single-use.
 // No two callers get the same single-use token.
-func (t Tokens) Take(ctx context.Context, held Snapshot, w Want) (token tokenstate.Token, ok bool, err error) {
-	if token, ok = held.Find(w); !token.SingleUse {
+func (t Tokens) Take(ctx context.Context, snap Snapshot, w Want) (token tokenstate.Token, ok bool, err error) {
+	if token, ok = snap.Find(w); !token.SingleUse {
 		return token, ok, nil
 	}
 	err = t.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if !held.isIn(state) {
+		if !snap.isIn(state) {
 			return state, ErrUserChanged
 		}
 		if token, ok = w.find(state.Tokens, t.clock.Now()); token.SingleUse {
@@ -105,9 +105,9 @@ func (t Tokens) Take(ctx context.Context, held Snapshot, w Want) (token tokensta
 }
 
 // Add puts a token in the store. The write goes on if ctx ends first.
-func (t Tokens) Add(ctx context.Context, held Snapshot, token tokenstate.Token) error {
+func (t Tokens) Add(ctx context.Context, snap Snapshot, token tokenstate.Token) error {
 	return t.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if !held.isIn(state) {
+		if !snap.isIn(state) {
 			return state, ErrUserChanged
 		}
 		state.Add(token, t.clock.Now())

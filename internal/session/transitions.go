@@ -1,6 +1,7 @@
 package session
 
 import (
+	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/lineage"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -76,13 +77,13 @@ func applyAccepted(state tokenstate.State, seed *Session) tokenstate.State {
 	return with(state, seed, stored.Add(seed.JWT()))
 }
 
-// applySignIn stores a session that Dynamic has just issued or accepted. It always
-// wins. The tokens stay only if it is the same user's.
-func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate.State {
+// replaceSession stores a session that Dynamic has just issued or accepted, whatever
+// is there. The tokens stay only if it is the same user's.
+func replaceSession(state tokenstate.State, next *Session, newID string) tokenstate.State {
 	stored := recordOf(state)
 	switch {
 	case stored.Accepted() && sameSignIn(stored.session, next):
-		stored.Refreshing = false
+		stored.Refreshing = stored.Refreshing && sameSession(stored.session, next)
 		return with(state, next, stored.Add(next.JWT()))
 	case sameUser(stored.session, next):
 		return with(state, next, lineage.Start(stored.ID, next.JWT()))
@@ -92,24 +93,42 @@ func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate
 	return with(cleared(state), next, lineage.Start(newID, next.JWT()))
 }
 
+// applySignIn stores the session of a sign-in, which always wins. An approval for
+// Confirm does not outlast the session that made it, which may have been revoked.
+func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate.State {
+	for _, token := range state.Tokens {
+		if binding.IsConfirm(token.For) {
+			state.Remove(token.JWT)
+		}
+	}
+	return replaceSession(state, next, newID)
+}
+
 // applyConfigured offers Config.Session, once Dynamic has accepted it. A stored
 // session of the same user wins if it is accepted too, and is not older.
 func applyConfigured(state tokenstate.State, given *Session, newID string) tokenstate.State {
 	stored := recordOf(state)
-	if !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued.Before(given.issued) {
-		return applySignIn(state, given, newID)
+	switch {
+	case state.Session == "" || state.Session == given.JWT(): // a sign-out since may have revoked it
+		return applySeed(state, given, newID)
+	case !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued.Before(given.issued):
+		return replaceSession(state, given, newID)
 	}
 	return applyAdoption(state, given)
 }
 
-// applySetSession stores the JWT of SetSession, once Dynamic has accepted it. It
-// always wins. The tokens stay only if it is the same sign-in.
-func applySetSession(state tokenstate.State, given *Session, newID string) tokenstate.State {
+// applySetSession stores the JWT of SetSession, which Dynamic accepted while the store
+// held seen. It wins, unless a refresh has ended it since. The tokens stay only if it
+// is the same sign-in.
+func applySetSession(state tokenstate.State, seen record, given *Session, newID string) tokenstate.State {
 	stored := recordOf(state)
-	if sameUser(stored.session, given) && !sameSignIn(stored.session, given) && !stored.descendsFrom(given) {
+	switch {
+	case sameSession(seen.session, given) && !sameSession(stored.session, given) && stored.continues(seen):
+		return state
+	case sameUser(stored.session, given) && !sameSignIn(stored.session, given) && !stored.descendsFrom(given):
 		state = cleared(state)
 	}
-	return applySignIn(state, given, newID)
+	return replaceSession(state, given, newID)
 }
 
 // applyAdoption names a JWT that Dynamic signed as the first of a legacy state's
@@ -170,7 +189,7 @@ func applyRefresh(state tokenstate.State, sent record, next *Session) tokenstate
 // later one alone. It stores a new id even in an empty store, so that a
 // compare-and-swap which was sent earlier cannot land afterwards.
 func applySignOut(state tokenstate.State, ending record, newID string) tokenstate.State {
-	if state.Session != "" && !recordOf(state).isSignInOf(ending) {
+	if stored := recordOf(state); stored.session != nil && !stored.isSignInOf(ending) {
 		return state
 	}
 	state = cleared(state)

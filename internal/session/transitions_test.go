@@ -87,6 +87,9 @@ func TestTransitions(t *testing.T) {
 	mark := func(sent state, on bool) event {
 		return func(st state) state { return applyRefreshing(st, recordOf(sent), on) }
 	}
+	set := func(seen state, s *Session) event {
+		return func(st state) state { return applySetSession(st, recordOf(seen), s, "new") }
+	}
 	adopt := func(s *Session) event { return func(st state) state { return applyAdoption(st, s) } }
 	signedOut, refreshing := state{Login: "out"}, mark(holding(a0), true)(holding(a0))
 
@@ -110,12 +113,14 @@ func TestTransitions(t *testing.T) {
 		{"a configured JWT replaces an older one", holding(a0), given(applyConfigured, b0), "b0 [b0] old tokens"},
 		{"a configured JWT of the same sign-in joins it", holding(a0), given(applyConfigured, a1), "a1 [a0 a1] old tokens"},
 		{"a configured JWT replaces a seed of any date", seeded(forged), given(applyConfigured, a0), "a0 [a0] old"},
+		{"a configured JWT is only a seed after a sign-out", signedOut, given(applyConfigured, a0), "a0 [a0] new seed"},
 		{"a configured JWT replaces another user", holding(a2), given(applyConfigured, bob), "bob [bob] new"},
 		{"a configured JWT is adopted by a legacy state", legacy(a1), given(applyConfigured, b0), "a1 [a1 b0] old tokens"},
 
-		{"SetSession of the same sign-in keeps the tokens", holding(a0), given(applySetSession, a1), "a1 [a0 a1] old tokens"},
-		{"SetSession of another device drops them", holding(a0, a1), given(applySetSession, b0), "b0 [b0] new"},
-		{"SetSession of another user drops them", holding(a0), given(applySetSession, bob), "bob [bob] new"},
+		{"SetSession of the same sign-in keeps the tokens", holding(a0), set(holding(a0), a1), "a1 [a0 a1] old tokens"},
+		{"SetSession of another device drops them", holding(a0, a1), set(holding(a0, a1), b0), "b0 [b0] new"},
+		{"SetSession of another user drops them", holding(a0), set(holding(a0), bob), "bob [bob] new"},
+		{"SetSession loses to a refresh that has ended it since", holding(a0, a1), set(holding(a0), a0p), "a1 [a0 a1] old tokens"},
 
 		{"a legacy state adopts a JWT of its user", legacy(a2), adopt(a0), "a2 [a0 a2] old tokens"},
 		{"a legacy state adopts no other user's", legacy(a2), adopt(bob), "a2 [a2] old tokens legacy"},
@@ -142,6 +147,7 @@ func TestTransitions(t *testing.T) {
 		{"a sign-out follows refreshes", holding(a0, a2), signOut(holding(a0, a1)), "nobody [] new"},
 		{"a sign-out spares a later sign-in", holding(b0), signOut(holding(a0)), "b0 [b0] old tokens"},
 		{"a sign-out of nothing spares everything", holding(a0), signOut(state{}), "a0 [a0] old tokens"},
+		{"a sign-out clears what cannot be read", state{Session: "junk"}, signOut(state{}), "nobody [] new"},
 		{"a sign-out marks an empty store", state{}, signOut(state{}), "nobody [] new"},
 	} {
 		t.Run(test.name, func(t *testing.T) {
