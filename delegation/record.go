@@ -11,8 +11,8 @@ import (
 
 const (
 	recordVersion = 1
-	// maxRecord has room for any event, whose text can grow sixfold when it is escaped.
-	maxRecord = 8 * maxBody
+	// maxRecord has room for an event of 1 MiB, whose text can grow sixfold when it is escaped.
+	maxRecord = 8 << 20
 )
 
 // record is the stored format: the one event of a wallet that supersedes all its
