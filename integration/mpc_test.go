@@ -49,7 +49,7 @@ func realPackage(t *testing.T) node.Config {
 
 // withRecorder has recorder.mjs replace the ceremonies, and gives it settings.
 func withRecorder(cfg node.Config, settings ...string) node.Config {
-	cfg.Env = append([]string{"NODE_OPTIONS=--import ./recorder.mjs", "RELAY="+cfg.Relay}, settings...)
+	cfg.Env = append([]string{"NODE_OPTIONS=--import ./recorder.mjs", "RELAY=" + cfg.Relay}, settings...)
 	return cfg
 }
 
