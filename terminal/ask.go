@@ -10,6 +10,9 @@ import (
 	"github.com/stepup-go/stepup/internal/text"
 )
 
+// alternativesKey marks a context with whether there is another method to offer.
+type alternativesKey struct{}
+
 // Ask is a [stepup.CodeFunc] that reads a code without showing it. Use it to
 // sign in or to link; Prompt uses it by itself.
 //

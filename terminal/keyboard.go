@@ -2,6 +2,7 @@ package terminal
 
 import (
 	"context"
+	"os"
 	"sync/atomic"
 )
 
@@ -14,12 +15,12 @@ var afterCR atomic.Bool
 // Some terminals send two bytes for Enter, as does text pasted from Windows.
 // The keyboard keeps the second from answering the next question.
 type keyboard struct {
-	ctx    context.Context
-	screen *screen
-	first  []byte // read ahead by skipOldLineEnds
+	ctx     context.Context
+	in, out *os.File
+	first   []byte // read ahead by skipOldLineEnds
 }
 
-func (k *keyboard) Write(p []byte) (int, error) { return k.screen.out.Write(p) }
+func (k *keyboard) Write(p []byte) (int, error) { return k.out.Write(p) }
 
 func (k *keyboard) Read(p []byte) (int, error) {
 	if n := copy(p, k.first); n > 0 {
@@ -27,7 +28,7 @@ func (k *keyboard) Read(p []byte) (int, error) {
 		return n, nil
 	}
 	for {
-		n, err := readUntil(k.ctx, k.screen.in, p[:1])
+		n, err := readUntil(k.ctx, k.in, p[:1])
 		if n == 0 {
 			return 0, err
 		}
@@ -40,7 +41,7 @@ func (k *keyboard) Read(p []byte) (int, error) {
 // next returns a byte that is known to be waiting.
 func (k *keyboard) next() (b byte, ok bool) {
 	var p [1]byte
-	n, _ := readUntil(k.ctx, k.screen.in, p[:])
+	n, _ := readUntil(k.ctx, k.in, p[:])
 	afterCR.Store(p[0] == '\r')
 	return p[0], n == 1
 }
@@ -48,7 +49,7 @@ func (k *keyboard) next() (b byte, ok bool) {
 // skipOldLineEnds drops the line ends that came before the question was shown.
 // Between questions the terminal turns CR LF into two line feeds.
 func (k *keyboard) skipOldLineEnds() {
-	for waiting(k.screen.in) > 0 {
+	for waiting(k.in) > 0 {
 		b, ok := k.next()
 		if !ok {
 			return
@@ -64,7 +65,7 @@ func (k *keyboard) skipOldLineEnds() {
 // program's own next question does not get it. A terminal has no way to peek,
 // so anything longer is left alone.
 func (k *keyboard) skipLineFeed() {
-	if afterCR.Load() && waiting(k.screen.in) == 1 {
+	if afterCR.Load() && waiting(k.in) == 1 {
 		k.next()
 	}
 }

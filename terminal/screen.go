@@ -13,6 +13,13 @@ import (
 	"github.com/stepup-go/stepup/internal/turn"
 )
 
+var (
+	// ErrNoTerminal means that the process has no terminal to ask on.
+	ErrNoTerminal = errors.New("terminal: there is no terminal to ask on; configure a method that needs nobody")
+	// ErrInterrupted means that the person pressed Ctrl-C or Ctrl-D.
+	ErrInterrupted = errors.New("terminal: interrupted")
+)
+
 // A process has one terminal, however many clients it has.
 var turns turn.Set
 
@@ -80,7 +87,7 @@ func (s *screen) read(ctx context.Context, label string, hidden bool) (line stri
 	if err != nil {
 		return "", ErrNoTerminal
 	}
-	keys := &keyboard{ctx: interruptible, screen: s}
+	keys := &keyboard{ctx: interruptible, in: s.in, out: s.out}
 	keys.skipOldLineEnds()
 	editor := term.NewTerminal(keys, label)
 	if hidden {

@@ -19,13 +19,6 @@ import (
 	"github.com/stepup-go/stepup/reauth"
 )
 
-var (
-	// ErrNoTerminal means that the process has no terminal to ask on.
-	ErrNoTerminal = errors.New("terminal: there is no terminal to ask on; configure a method that needs nobody")
-	// ErrInterrupted means that the person pressed Ctrl-C or Ctrl-D.
-	ErrInterrupted = errors.New("terminal: interrupted")
-)
-
 // Prompt returns a prompt that says which action asked, and lets the person
 // choose among their credentials. It has methods for TOTP, recovery codes, email
 // and SMS. Those in more, such as a wallet or a passkey, are tried before them.
@@ -73,9 +66,6 @@ func offer(ctx context.Context, screen *screen, ch *stepup.Challenge, choices []
 		choices = slices.Delete(choices, i, i+1)
 	}
 }
-
-// alternativesKey marks a context with whether there is another method to offer.
-type alternativesKey struct{}
 
 type choice struct {
 	cred   stepup.Credential
