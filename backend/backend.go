@@ -1,0 +1,152 @@
+package backend
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"reflect"
+	"strings"
+	"time"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/text"
+)
+
+// Config sets up a Backend. Client.EnvironmentID is required, and so is one of
+// Client.Origin and Audiences.
+type Config struct {
+	// Client is what every user's client shares. Session, Store, Prompt and
+	// Identity must be unset, because they belong to one user. OnSession is never
+	// called. Logger is also told the cause of each 5xx reply.
+	Client stepup.Config
+	// Audiences lists the origins whose sessions are accepted, such as
+	// https://app.example.com. Dynamic records in each session the origin of the
+	// page that signed in. The default is Client.Origin alone.
+	Audiences []string
+	// RedirectURL is the page of the app to which a social provider sends the
+	// person back. If it is empty, social accounts cannot be proved or linked.
+	RedirectURL string
+	// Store keeps tokens and challenges. The default is NewMemory(64 << 20).
+	Store Store
+}
+
+// Backend verifies the sessions of one Dynamic environment, and acts for their
+// users. It is safe for concurrent use, and needs no closing.
+type Backend struct {
+	client   stepup.Config // without what belongs to one request
+	verifier *verifier
+	sameSite *http.CrossOriginProtection
+	methods  methods
+	store    Store
+}
+
+// New checks cfg and returns a Backend. It makes no request.
+func New(cfg Config) (*Backend, error) {
+	client, err := sharedConfig(cfg.Client)
+	if err != nil {
+		return nil, err
+	}
+	audiences, err := cleanAudiences(cfg)
+	if err != nil {
+		return nil, err
+	}
+	redirectURL := text.Trim(cfg.RedirectURL)
+	if _, ok := parseWebURL(redirectURL); redirectURL != "" && !ok {
+		return nil, errs.Invalid("backend: Config.RedirectURL must be a whole http or https URL")
+	}
+	store := cfg.Store
+	if store == nil {
+		store = NewMemory(defaultMemory)
+	} else if v := reflect.ValueOf(store); v.Kind() == reflect.Pointer && v.IsNil() {
+		return nil, errs.Invalid("backend: Config.Store is a nil pointer: check the error from making it")
+	}
+	// The app's own pages may be on another host than its server.
+	sameSite := http.NewCrossOriginProtection()
+	for _, audience := range audiences {
+		_ = sameSite.AddTrustedOrigin(audience) // it fails if that is no origin, which no page has
+	}
+	return &Backend{
+		client:   client,
+		verifier: newVerifier(client, audiences),
+		sameSite: sameSite,
+		methods:  newMethods(redirectURL),
+		store:    store,
+	}, nil
+}
+
+const defaultBaseURL = "https://app.dynamicauth.com/api/v0"
+
+// sharedConfig checks Config.Client, and fills in the defaults that this package reads.
+func sharedConfig(cfg stepup.Config) (stepup.Config, error) {
+	hasIdentity := cfg.Identity.Method != nil || cfg.Identity.Credential != stepup.Credential{}
+	if cfg.Session != "" || cfg.Store != nil || cfg.Prompt != nil || hasIdentity {
+		return cfg, errs.Invalid("backend: leave Session, Store, Prompt and Identity unset " +
+			"in Config.Client: every user shares it")
+	}
+	if _, err := stepup.New(cfg); err != nil {
+		return cfg, errs.Invalid("backend: Config.Client: %w", err)
+	}
+	cfg.EnvironmentID = strings.ToLower(text.Unquote(cfg.EnvironmentID))
+	cfg.BaseURL = strings.TrimRight(cmp.Or(text.Unquote(cfg.BaseURL), defaultBaseURL), "/")
+	cfg.Header = cfg.Header.Clone()
+	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	if cfg.Now == nil {
+		cfg.Now = time.Now
+	}
+	// The page owns the session, and a refresh would end it.
+	cfg.DisableRefresh, cfg.OnSession = true, nil
+	return cfg, nil
+}
+
+func cleanAudiences(cfg Config) ([]string, error) {
+	given := cfg.Audiences
+	if len(given) == 0 {
+		given = []string{cfg.Client.Origin}
+	}
+	audiences := make([]string, len(given))
+	for i, audience := range given {
+		audience = text.Unquote(audience)
+		if audience == "" || strings.Contains(audience, "*") {
+			return nil, errs.Invalid("backend: set Config.Client.Origin or Config.Audiences to " +
+				"the exact origin of each of the app's pages, such as https://app.example.com")
+		}
+		// A mobile app's audience need not be a web origin, so that is kept as it is.
+		origin, _ := cleanOrigin(audience)
+		audiences[i] = cmp.Or(origin, audience)
+	}
+	return audiences, nil
+}
+
+// Format prints the configuration without its secrets.
+func (cfg Config) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "backend.Config{Client: %v, Audiences: %q}", cfg.Client, cfg.Audiences)
+}
+
+// LogValue logs what Format prints.
+func (cfg Config) LogValue() slog.Value { return slog.StringValue(fmt.Sprint(cfg)) }
+
+// Format prints the backend's environment and nothing that it holds.
+func (b *Backend) Format(f fmt.State, _ rune) {
+	fmt.Fprintf(f, "Backend{EnvironmentID: %q}", b.client.EnvironmentID)
+}
+
+func parseWebURL(raw string) (*url.URL, bool) {
+	u, err := url.Parse(raw)
+	return u, err == nil && u.Hostname() != "" && (u.Scheme == "https" || u.Scheme == "http")
+}
+
+// cleanOrigin writes an origin as a browser does, and reports whether it is one.
+func cleanOrigin(raw string) (string, bool) {
+	u, ok := parseWebURL(strings.TrimRight(raw, "/"))
+	if !ok || !strings.EqualFold(u.String(), u.Scheme+"://"+u.Host) {
+		return "", false
+	}
+	defaultPort := ":443"
+	if u.Scheme == "http" {
+		defaultPort = ":80"
+	}
+	return u.Scheme + "://" + strings.TrimSuffix(strings.ToLower(u.Host), defaultPort), true
+}

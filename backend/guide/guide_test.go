@@ -1,0 +1,48 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stepup-go/stepup/internal/rig"
+)
+
+func TestProgramOfTheGuideGuardsAWithdrawal(t *testing.T) {
+	r := rig.New(t)
+	free := rig.Must(net.Listen("tcp", "127.0.0.1:0"))(t)
+	addr := free.Addr().String()
+	rig.OK(t, free.Close())
+	t.Setenv("PORT", strings.TrimPrefix(addr, "127.0.0.1:"))
+	t.Setenv("DYNAMIC_ENVIRONMENT_ID", r.EnvironmentID)
+	t.Setenv("DYNAMIC_BASE_URL", r.BaseURL)
+	go main()
+	// The program tells nobody when it listens, and ends the process if it cannot.
+	for poll := time.Tick(10 * time.Millisecond); ; <-poll {
+		if conn, err := net.Dial("tcp", addr); err == nil {
+			conn.Close()
+			break
+		}
+	}
+	post := func(path, body string) (int, string) {
+		req := rig.Must(http.NewRequest(http.MethodPost, "http://"+addr+path, strings.NewReader(body)))(t)
+		req.Header.Set("Authorization", "Bearer "+r.Cfg.Session)
+		return rig.Do(t, http.DefaultTransport, req)
+	}
+
+	var ch struct {
+		Challenge   string
+		Credentials []struct{ ID string }
+	}
+	status, body := post("/withdraw/5", "")
+	rig.Equal(t, status, http.StatusForbidden)
+	rig.OK(t, json.Unmarshal([]byte(body), &ch))
+	post("/proofs", fmt.Sprintf(`{"challenge":%q,"credential":%q}`, ch.Challenge, ch.Credentials[0].ID))
+	post("/proofs", fmt.Sprintf(`{"challenge":%q,"answer":%q}`, ch.Challenge, r.Inbox(r.User.Email)[0].Code))
+	_, body = post("/withdraw/5", "")
+	rig.Equal(t, body, "paid "+r.User.ID+"\n")
+}

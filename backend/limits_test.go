@@ -1,0 +1,122 @@
+package backend_test
+
+import (
+	"fmt"
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/backend"
+	"github.com/stepup-go/stepup/internal/rig"
+)
+
+func TestOneSignInKeepsItsNewestChallengesOnly(t *testing.T) {
+	store := newSpyStore()
+	a := newApp(rig.New(t), withStore(store))
+	a.User.AddTOTP()
+	p, other := a.signIn(), a.signIn()
+	others := other.post("/export")
+	var opened []reply
+	for range 20 {
+		opened = append(opened, p.post("/export"))
+	}
+	p.choose(opened[3], stepup.KindTOTP).is(404)
+	p.choose(opened[4], stepup.KindTOTP).is(200)
+
+	for range 16 {
+		p.post("/withdraw/" + strings.Repeat("9", 30<<10))
+	}
+	for key, value := range store.values() {
+		if len(value) > 260<<10 {
+			t.Errorf("%s has %d bytes", key, len(value))
+		}
+	}
+	other.prove(others, stepup.KindTOTP)
+}
+
+func TestOneSignInHoldsAFewApprovalsOnly(t *testing.T) {
+	store := newSpyStore()
+	a := newApp(rig.New(t), withStore(store))
+	wallet, signMessage := newWallet(t)
+	a.User.Add(wallet)
+	p := a.signIn()
+	for i := range 34 {
+		ch := p.post(fmt.Sprint("/withdraw/", i))
+		p.answer(ch, signMessage(p.choose(ch, stepup.KindWallet).Data)).is(204)
+		a.Advance(time.Second)
+	}
+	rig.Equal(t, len(store.tokens(t)), 32)
+	p.post("/withdraw/0").challenged()
+	p.post("/withdraw/33").is(200)
+}
+
+func TestOneSignInCannotUseUpTheCodeSends(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		store := withStore(backend.NewMemory(0))
+		replicas := []*app{newApp(r, store), newApp(r, store)}
+		p := replicas[0].signIn()
+		got := statuses(10, func(i int) reply { return p.on(replicas[i%2]).choose(p.post("/export"), stepup.KindEmail) })
+		rig.Equal(t, [2]int{got[200], got[429]}, [2]int{2, 8})
+		rig.Equal(t, len(r.Inbox(r.User.Email)), 2)
+
+		other := replicas[0].signInAs(r.NewUser())
+		other.prove(other.post("/withdraw/5"), stepup.KindEmail)
+
+		time.Sleep(20*time.Second + time.Millisecond)
+		ch := p.post("/export")
+		rig.Equal(t, p.choose(ch, stepup.KindEmail).is(429).header.Get("Retry-After"), "40")
+		time.Sleep(40 * time.Second)
+		p.prove(ch, stepup.KindEmail)
+	})
+}
+
+func TestLinksAndResendsCountAsCodeSends(t *testing.T) {
+	a := newApp(rig.New(t))
+	p, cred := a.signIn(), stepup.Credential{Kind: stepup.KindEmail, Email: "new@example.com"}
+	for range 3 { // these send nothing, and cost nothing
+		p.postJSON("/link", cred).challenged()
+		p.postJSON("/link", stepup.Credential{Kind: stepup.KindEmail, Email: "new"}).is(400)
+	}
+	p.prove(p.postJSON("/link", cred), stepup.KindEmail)
+	link := p.postJSON("/link", cred).is(202)
+	p.choose(link, "").is(200)
+	p.choose(link, "").is(429)
+	p.postJSON("/link", stepup.Credential{Kind: stepup.KindPhone, CallingCode: "1", Phone: "5551234242"}).is(429)
+	p.answer(link, a.lastCode(cred.Email)).is(204) // the last code still works
+}
+
+func TestAnsweredCodesHaveALimitToo(t *testing.T) {
+	p := newApp(rig.New(t)).signIn()
+	for i := range 20 {
+		p.prove(p.post(fmt.Sprint("/withdraw/", i)), stepup.KindEmail)
+	}
+	ch := p.post("/export")
+	p.choose(ch, stepup.KindEmail).is(429)
+	p.app.Advance(10 * time.Minute)
+	p.prove(p.post("/export"), stepup.KindEmail)
+}
+
+func liveHeap() int {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int(stats.HeapAlloc)
+}
+
+func TestMemoryStopsAtItsBoundAndKeepsWhatIsInUse(t *testing.T) {
+	const bound = 4 << 20
+	for _, size := range []int{1, 1000} {
+		before, store := liveHeap(), backend.NewMemory(bound)
+		put(t, store, "in use", "kept", time.Hour)
+		for i := range 50_000 {
+			put(t, store, fmt.Sprintf("tokens:%043d", i), strings.Repeat("x", size), time.Hour)
+			rig.Equal(t, get(t, store, "in use"), "kept")
+		}
+		if held := liveHeap() - before; held > bound || held < bound/2 {
+			t.Errorf("values of %d bytes take %d in all, with a bound of %d", size, held, bound)
+		}
+		rig.Equal(t, get(t, store, fmt.Sprintf("tokens:%043d", 0)), "")
+	}
+}

@@ -1,0 +1,131 @@
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/stepup-go/stepup"
+)
+
+// sendLimits keeps one sign-in below the three codes a minute that Dynamic has
+// documented for a whole IP address.
+var sendLimits = []struct {
+	codes          int
+	per            time.Duration
+	unansweredOnly bool
+}{
+	{codes: 2, per: time.Minute, unansweredOnly: true},
+	{codes: 20, per: sendsLife},
+}
+
+const sendsLife = 10 * time.Minute
+
+// sendLimitError says how long a sign-in must wait for its next code.
+type sendLimitError struct{ wait time.Duration }
+
+func (e sendLimitError) Error() string {
+	return fmt.Sprintf("backend: this sign-in has asked for too many codes: wait %v", e.wait)
+}
+
+func (sendLimitError) Unwrap() error { return stepup.ErrRateLimited }
+
+// sendV1 is the stored form of one emailed or texted code.
+type sendV1 struct {
+	At        time.Time `json:"at"`
+	Challenge string    `json:"challenge"`
+	Answered  bool      `json:"answered,omitempty"`
+}
+
+// sends counts the codes that one sign-in has had sent, oldest first.
+type sends struct {
+	record[[]sendV1]
+	now func() time.Time
+}
+
+func sendsOf(store Store, signIn string, now func() time.Time) sends {
+	return sends{record[[]sendV1]{store, "sends:" + signIn}, now}
+}
+
+func sendsCode(kind stepup.Kind) bool { return kind == stepup.KindEmail || kind == stepup.KindPhone }
+
+// begin runs a function that begins a proof. If that kind of proof sends a code,
+// it runs only within the limits.
+func (s sends) begin(ctx context.Context, challenge string, kind stepup.Kind,
+	begin func() (*stepup.Pending, error)) (*stepup.Pending, error) {
+	if !sendsCode(kind) {
+		return begin()
+	}
+	send := sendV1{At: s.now(), Challenge: challenge}
+	if err := s.reserve(ctx, send); err != nil {
+		return nil, err
+	}
+	pending, err := begin()
+	if sentNothing(err) {
+		s.edit(ctx, func(sent []sendV1) []sendV1 {
+			return slices.DeleteFunc(sent, func(other sendV1) bool {
+				return other.Challenge == challenge && other.At.Equal(send.At)
+			})
+		})
+	}
+	return pending, err
+}
+
+// sentNothing reports whether a proof stopped before it asked Dynamic for a code.
+func sentNothing(err error) bool {
+	if _, asked := errors.AsType[*stepup.APIError](err); asked {
+		return false
+	}
+	return errors.Is(err, stepup.ErrStepUpRequired) || errors.Is(err, stepup.ErrInvalidInput)
+}
+
+func (s sends) reserve(ctx context.Context, send sendV1) error {
+	return s.update(ctx, func(sent *[]sendV1) (time.Duration, error) {
+		if wait := waitAfter(*sent, send.At); wait > 0 {
+			return 0, sendLimitError{wait}
+		}
+		old := func(other sendV1) bool { return send.At.Sub(other.At).Abs() >= sendsLife }
+		*sent = append(slices.DeleteFunc(*sent, old), send)
+		return sendsLife, nil
+	})
+}
+
+// waitAfter returns how long it is until every limit has room for another code.
+func waitAfter(sent []sendV1, now time.Time) (wait time.Duration) {
+	for _, limit := range sendLimits {
+		var ages []time.Duration
+		for _, send := range sent {
+			age := now.Sub(send.At).Abs() // another replica's clock may be ahead
+			if age < limit.per && (!send.Answered || !limit.unansweredOnly) {
+				ages = append(ages, age)
+			}
+		}
+		if slices.Sort(ages); len(ages) >= limit.codes {
+			wait = max(wait, limit.per-ages[limit.codes-1])
+		}
+	}
+	return wait
+}
+
+// answered records that the last code of a challenge was typed in.
+func (s sends) answered(ctx context.Context, challenge string) {
+	s.edit(ctx, func(sent []sendV1) []sendV1 {
+		for i, send := range slices.Backward(sent) {
+			if send.Challenge == challenge {
+				sent[i].Answered = true
+				break
+			}
+		}
+		return sent
+	})
+}
+
+// edit eases the limits. If the store fails, they only stay stricter for a while.
+func (s sends) edit(ctx context.Context, change func([]sendV1) []sendV1) {
+	_ = s.update(ctx, func(sent *[]sendV1) (time.Duration, error) {
+		*sent = change(*sent)
+		return sendsLife, nil
+	})
+}
