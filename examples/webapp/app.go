@@ -2,118 +2,133 @@ package main
 
 import (
 	"context"
-	"crypto/rand"
-	"embed"
-	"maps"
+	"encoding/json"
+	"errors"
+	"fmt"
 	"net/http"
-	"sync"
-	"time"
+	"slices"
+	"strconv"
 
 	"github.com/stepup-go/stepup"
-	"github.com/stepup-go/stepup/stepuptest"
+	"github.com/stepup-go/stepup/backend"
+	"github.com/stepup-go/stepup/wallet"
 )
 
-//go:embed page.html static
-var files embed.FS
-
-const (
-	cookieName = "visitor"
-	idleLimit  = 2 * time.Hour
-	maxForm    = 64 << 10
-)
-
+// app is the part of the example that a real server would have. It keeps no state.
 type app struct {
-	sandbox *stepuptest.Server
-	host    string
-	email   string // of the sandbox user that the sign-in form suggests
-
-	mu       sync.Mutex
-	visitors map[string]*visitor
+	backend *backend.Backend
+	// openWallet opens the user's embedded wallet. That takes their share of its
+	// key, so a server can export only the wallets whose shares it holds.
+	openWallet func(context.Context) (*wallet.Wallet, error)
 }
 
-// visitor is one browser. Its cookie is a random name for this, and nothing more.
-type visitor struct {
-	lastSeen time.Time // guarded by app.mu
-
-	mu        sync.Mutex
-	client    *stepup.Client // it has no Prompt, so a step-up comes back as an error
-	challenge *stepup.Challenge
-	pending   *stepup.Pending // a fleet would store its text
-	retry     action          // what to do again once the proof is finished
-	codes     []string        // recovery codes, which are shown once
-	notice    string
-	problem   string
-}
-
-// action is what a form asks for.
-type action func(context.Context, *visitor, *http.Request) error
-
-func newApp(sandbox *stepuptest.Server, host string) *app {
-	return &app{sandbox: sandbox, host: host, email: sandbox.NewUser().Email, visitors: map[string]*visitor{}}
-}
-
-func (a *app) handler() http.Handler {
+func (a app) handler() http.Handler {
 	mux := http.NewServeMux()
-	mux.Handle("GET /static/", http.FileServerFS(files))
-	mux.HandleFunc("GET /{$}", a.withVisitor(a.show))
-	for path, act := range map[string]action{
-		"/signin": signIn, "/signout": signOut, "/export": export, "/enrol": enrol,
-		"/choose": choose, "/answer": answer, "/resend": resend, "/cancel": cancel,
-	} {
-		mux.HandleFunc("POST "+path, a.withVisitor(func(w http.ResponseWriter, r *http.Request, v *visitor) {
-			r.Body = http.MaxBytesReader(w, r.Body, maxForm)
-			v.perform(r, act)
-			http.Redirect(w, r, "/", http.StatusSeeOther)
-		}))
+	mux.Handle("POST /api/proofs", a.backend.Proofs())
+	mux.HandleFunc("GET /api/credentials", a.credentials)
+	mux.HandleFunc("POST /api/export", a.export)
+	mux.HandleFunc("POST /api/wallets/{address}", a.linkWallet)
+	mux.HandleFunc("POST /api/passkeys", a.addPasskey)
+	mux.HandleFunc("DELETE /api/credentials/{id}", a.unlink)
+	mux.HandleFunc("POST /api/withdraw", a.withdraw)
+	mux.HandleFunc("POST /api/signout", a.signOut)
+	return a.backend.Authenticate(mux)
+}
+
+func (a app) export(w http.ResponseWriter, r *http.Request) {
+	key, err := a.exportKey(r.Context())
+	if err != nil {
+		a.backend.Error(w, r, err)
+		return
 	}
-	sameSite := http.NewCrossOriginProtection().Handler(mux)
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Host != a.host { // another site's name that resolves to this machine
-			http.Error(w, "Open http://"+a.host, http.StatusMisdirectedRequest)
-			return
-		}
-		w.Header().Set("Content-Security-Policy", "default-src 'self'; form-action 'self'; frame-ancestors 'none'")
-		w.Header().Set("Cache-Control", "no-store")
-		sameSite.ServeHTTP(w, r)
+	reply(w, exported{Address: key.Address(), Key: key.Text()})
+}
+
+func (a app) linkWallet(w http.ResponseWriter, r *http.Request) {
+	a.backend.Link(w, r, stepup.Credential{
+		Kind: stepup.KindWallet, Chain: stepup.ChainEVM, Address: r.PathValue("address"),
 	})
 }
 
-func (a *app) withVisitor(next func(http.ResponseWriter, *http.Request, *visitor)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		v, err := a.visitor(w, r)
-		if err != nil {
-			http.Error(w, err.Error(), http.StatusInternalServerError)
-			return
-		}
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		next(w, r, v)
-	}
+func (a app) addPasskey(w http.ResponseWriter, r *http.Request) {
+	a.backend.Link(w, r, stepup.Credential{Kind: stepup.KindPasskey})
 }
 
-func (a *app) visitor(w http.ResponseWriter, r *http.Request) (*visitor, error) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	maps.DeleteFunc(a.visitors, func(_ string, v *visitor) bool { return time.Since(v.lastSeen) > idleLimit })
-	var v *visitor
-	if cookie, err := r.Cookie(cookieName); err == nil && a.visitors[cookie.Value] != nil {
-		v = a.visitors[cookie.Value]
-		if v.lastSeen = time.Now(); r.URL.Path != "/signin" {
-			return v, nil
-		}
-		delete(a.visitors, cookie.Value) // a cookie planted before a sign-in is worthless after it
-	} else {
-		cfg := a.sandbox.Config()
-		cfg.Origin = "http://" + a.host
-		client, err := stepup.New(cfg)
-		if err != nil {
-			return nil, err
-		}
-		v = &visitor{client: client, lastSeen: time.Now()}
+func (a app) unlink(w http.ResponseWriter, r *http.Request) {
+	if err := backend.ClientFrom(r.Context()).Unlink(r.Context(), r.PathValue("id")); err != nil {
+		a.backend.Error(w, r, err)
+		return
 	}
-	name := rand.Text()
-	a.visitors[name] = v
-	//nolint:gosec // plain http on loopback; behind https, add Secure
-	http.SetCookie(w, &http.Cookie{Name: cookieName, Value: name, Path: "/", HttpOnly: true, SameSite: http.SameSiteStrictMode})
-	return v, nil
+	w.WriteHeader(http.StatusNoContent)
+}
+
+func (a app) withdraw(w http.ResponseWriter, r *http.Request) {
+	if err := confirmWithdrawal(r.Context(), r.FormValue("amount")); err != nil {
+		a.backend.Error(w, r, err)
+		return
+	}
+	w.WriteHeader(http.StatusNoContent) // a real app would pay here
+}
+
+func (a app) signOut(w http.ResponseWriter, r *http.Request) {
+	http.SetCookie(w, sessionCookie(""))
+	if err := backend.ClientFrom(r.Context()).SignOut(r.Context()); err != nil {
+		a.backend.Error(w, r, err)
+		return
+	}
+	w.WriteHeader(http.StatusNoContent)
+}
+
+func (a app) credentials(w http.ResponseWriter, r *http.Request) {
+	listed, err := listCredentials(r.Context())
+	if err != nil {
+		a.backend.Error(w, r, err)
+		return
+	}
+	reply(w, listed)
+}
+
+type exported struct {
+	Address string `json:"address"`
+	Key     string `json:"key"`
+}
+
+func (a app) exportKey(ctx context.Context) (wallet.Key, error) {
+	embedded, err := a.openWallet(ctx)
+	if err != nil {
+		return wallet.Key{}, err
+	}
+	return embedded.Export(ctx)
+}
+
+// confirmWithdrawal puts the amount in the operation, because an approval covers
+// only what the operation says.
+func confirmWithdrawal(ctx context.Context, amount string) error {
+	dollars, err := strconv.Atoi(amount)
+	if err != nil || dollars < 1 || dollars > 10_000 {
+		return fmt.Errorf("the amount must be from 1 to 10,000 dollars: %w", stepup.ErrInvalidInput)
+	}
+	op := stepup.Operation{Action: "withdraw", Target: fmt.Sprint("$", dollars)}
+	return backend.ClientFrom(ctx).Confirm(ctx, op)
+}
+
+type credential struct {
+	ID       string `json:"id"`
+	Label    string `json:"label"`
+	Embedded bool   `json:"embedded"`
+}
+
+func listCredentials(ctx context.Context) (listed []credential, err error) {
+	client := backend.ClientFrom(ctx)
+	creds, credsErr := client.Credentials(ctx)
+	factors, factorsErr := client.Factors(ctx)
+	for _, c := range slices.Concat(creds, factors) {
+		listed = append(listed, credential{c.ID, c.String(), c.Embedded})
+	}
+	return listed, errors.Join(credsErr, factorsErr)
+}
+
+func reply(w http.ResponseWriter, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(body) // it fails only if the page has gone
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 
@@ -10,44 +11,48 @@ import (
 	"github.com/stepup-go/stepup/stepuptest"
 )
 
-type browser struct {
-	handler http.Handler
-	cookie  string
+const origin = "http://localhost:1234"
+
+// signedIn returns a function that makes a request as a new user, from a page on site.
+func signedIn(t *testing.T) func(route, site string) *httptest.ResponseRecorder {
+	handler := rig.Must(newSite(&sandbox{Server: stepuptest.New(t), origin: origin}, ""))(t)
+	var cookie string
+	send := func(route, site string) *httptest.ResponseRecorder {
+		method, url, _ := strings.Cut(strings.Replace(route, " /", " "+origin+"/", 1), " ")
+		req, w := httptest.NewRequest(method, url, nil), httptest.NewRecorder()
+		req.Header = http.Header{"Cookie": {cookie}, "Origin": {site}}
+		handler.ServeHTTP(w, req)
+		return w
+	}
+	cookie, _, _ = strings.Cut(send("POST /sandbox/signin", origin).Header().Get("Set-Cookie"), ";")
+	return send
 }
 
-func (b *browser) send(method, target, form string, header ...string) *httptest.ResponseRecorder {
-	req, w := httptest.NewRequest(method, target, strings.NewReader(form)), httptest.NewRecorder()
-	req.Header = http.Header{"Content-Type": {"application/x-www-form-urlencoded"}, "Cookie": {b.cookie}}
-	for i := 0; i < len(header); i += 2 {
-		req.Header.Set(header[i], header[i+1])
+func TestEveryActionAsksForAProof(t *testing.T) {
+	send := signedIn(t)
+	_, listed, _ := strings.Cut(send("GET /api/credentials", origin).Body.String(), `"id":"`)
+	id, _, _ := strings.Cut(listed, `"`)
+	for _, route := range []string{
+		"POST /api/export", "POST /api/wallets/0x" + strings.Repeat("1", 40), "POST /api/passkeys",
+		"DELETE /api/credentials/" + id, "POST /api/withdraw?amount=5",
+	} {
+		if body := send(route, origin).Body.String(); !strings.Contains(body, `"step_up_required"`) {
+			t.Errorf("%s: %s", route, body)
+		}
 	}
-	if b.handler.ServeHTTP(w, req); w.Header().Get("Set-Cookie") != "" {
-		b.cookie, _, _ = strings.Cut(w.Header().Get("Set-Cookie"), ";")
-	}
-	return w
+	rig.Equal(t, send("POST /api/withdraw?amount=-5", origin).Code, 400)
 }
 
-const site = "http://localhost:1234"
-
-func TestFormsRefuseCrossSitePosts(t *testing.T) {
-	r := rig.New(t)
-	b := browser{handler: newApp(r.Server, "localhost:1234").handler()}
-	for _, path := range []string{"/signin", "/signout", "/export", "/enrol", "/choose", "/answer", "/resend", "/cancel"} {
-		rig.Equal(t, b.send("POST", site+path, "email=a@example.com", "Sec-Fetch-Site", "cross-site").Code, 403)
-		rig.Equal(t, b.send("POST", site+path, "email=a@example.com", "Origin", "http://localhost:9").Code, 403)
-		rig.Equal(t, b.send("POST", "http://rebound.example:1234"+path, "email=a@example.com").Code, 421)
-		rig.Equal(t, b.send("GET", site+path, "").Code, 405)
-		rig.Equal(t, b.send("POST", site+path, "", "Sec-Fetch-Site", "same-origin").Code, 303) // out of turn, and harmless
+func TestOtherSitesAreRefused(t *testing.T) {
+	send := signedIn(t)
+	for _, route := range []string{"POST /api/signout", "POST /sandbox/signin", "POST /sandbox/address"} {
+		rig.Equal(t, send(route, "http://localhost:9").Code, 403)
 	}
-	r.Count("", 0)
+	rig.Equal(t, send("GET http://rebound.example:1234/api/credentials", "").Code, 421)
+	rig.Equal(t, send("GET /api/credentials", origin).Code, 200)
 }
 
-func TestAliasIsShownAsText(t *testing.T) {
-	r := rig.New(t)
-	r.Configure(stepuptest.Settings{OTP: "007311"})
-	b := browser{handler: newApp(r.Server, "localhost:1234").handler()}
-	b.send("POST", site+"/signin", "email=a@example.com")
-	b.send("POST", site+"/answer", "answer=007311")
-	r.Inject(stepuptest.Fault{Route: "GET users/mfa/methods", Status: 200, Body: `{"passkeys":[{"id":"p","alias":"<script>\u001b\u202e"}]}`})
-	rig.Equal(t, strings.Contains(b.send("GET", site+"/", "").Body.String(), `<li>passkey &lt;script&gt;\x1b\u202e</li>`), true)
+func TestGuideShowsThePagesWrapper(t *testing.T) {
+	guide := string(rig.Must(os.ReadFile("../../docs/backend.md"))(t))
+	rig.Equal(t, strings.Contains(guide, string(rig.Must(files.ReadFile("static/stepup.js"))(t))), true)
 }
