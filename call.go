@@ -79,26 +79,6 @@ func (c *caller) do(ctx context.Context, snap session.Snapshot, call api.Call, a
 	return nil
 }
 
-// userCredential is one of the user's credentials.
-type userCredential struct {
-	Credential
-	signsIn bool
-}
-
-type userCredentials []userCredential
-
-func credentialsOf(user *wire.User) userCredentials {
-	creds := make(userCredentials, len(user.Credentials))
-	for i, cred := range user.Credentials {
-		creds[i] = userCredential{credentialFrom(cred), cred.SignInEnabled}
-	}
-	return creds
-}
-
-func (creds userCredentials) index(id string) int {
-	return slices.IndexFunc(creds, func(c userCredential) bool { return c.ID == id })
-}
-
 // userCache remembers the user's credentials from the last reply that had them.
 type userCache struct {
 	tickets atomic.Uint64 // numbers calls as they begin
@@ -107,7 +87,7 @@ type userCache struct {
 	mu       sync.Mutex
 	signInID string
 	from     uint64 // the ticket of the call that gave creds
-	creds    userCredentials
+	creds    packedCredentials
 }
 
 func (u *userCache) ticket() uint64 { return u.tickets.Add(1) }
@@ -117,7 +97,7 @@ func (u *userCache) keep(signInID string, ticket uint64, user *wire.User) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if ticket > u.from {
-		u.signInID, u.from, u.creds = signInID, ticket, credentialsOf(user)
+		u.signInID, u.from, u.creds = signInID, ticket, credentialsOf(user).pack()
 	}
 }
 
@@ -126,7 +106,7 @@ func (u *userCache) forget() { u.keep("", u.ticket(), new(wire.User)) }
 func (u *userCache) get(signInID string) (creds userCredentials, from uint64, ok bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return u.creds, u.from, u.signInID == signInID && signInID != ""
+	return u.creds.unpack(), u.from, u.signInID == signInID && signInID != ""
 }
 
 // credentials returns the user's credentials: the remembered ones if enough says

@@ -56,9 +56,6 @@ type Client struct {
 	transport transport
 	gated     caller
 	signIns   signInSteps
-	links     links
-	account   account
-	wallets   wallets
 }
 
 // New checks cfg and returns a client. It makes no request.
@@ -102,11 +99,14 @@ func New(cfg Config) (*Client, error) {
 		env: &c.env, api: c.api, sessions: c.sessions, prompter: &c.prompter,
 		hasDeviceKey: cfg.DeviceKey != nil, signedIn: c.stepUp.dismissOthers,
 	}
-	c.links = links{&c.env, c.sessions, &c.gated, &c.stepUp, &c.signIns}
-	c.account = account{c.sessions, &c.gated, &c.signIns}
-	c.wallets = wallets{c.sessions, &c.gated}
 	return c, nil
 }
+
+// The operations are the top layer. They hold no state, and so are made as needed.
+
+func (c *Client) links() *links     { return &links{&c.env, c.sessions, &c.gated, &c.stepUp, &c.signIns} }
+func (c *Client) account() *account { return &account{c.sessions, &c.gated, &c.signIns} }
+func (c *Client) wallets() wallets  { return wallets{c.sessions, &c.gated} }
 
 // Format prints the client's environment and nothing that it holds.
 func (c *Client) Format(f fmt.State, _ rune) {
@@ -265,7 +265,7 @@ func (c *Client) resumeFlow(ctx context.Context, v *pendingV1) (func() proofFlow
 		return nil, errs.Invalid("stepup: the pending proof is another user's")
 	case v.Purpose == PurposeLink:
 		op := Operation{v.Action, v.Target}
-		return func() proofFlow { return c.links.newFlow(snap, Credential(v.Credential), op, v.For) }, nil
+		return func() proofFlow { return c.links().newFlow(snap, Credential(v.Credential), op, v.For) }, nil
 	}
 	return func() proofFlow { return &approvalFlow{approvals: &c.approvals, snap: snap, binding: v.For} }, nil
 }
@@ -343,24 +343,24 @@ func (c *Client) SignOut(ctx context.Context) error {
 // Credentials lists the user's email addresses, phones, wallets and accounts,
 // embedded wallets included. [Client.Factors] lists the rest.
 func (c *Client) Credentials(ctx context.Context) ([]Credential, error) {
-	return c.account.credentials(ctx)
+	return c.account().credentials(ctx)
 }
 
 // Factors lists the user's confirmed TOTP devices and passkeys.
-func (c *Client) Factors(ctx context.Context) ([]Credential, error) { return c.account.factors(ctx) }
+func (c *Client) Factors(ctx context.Context) ([]Credential, error) { return c.account().factors(ctx) }
 
 // Link proves id and adds it to the user: a wallet, an email address, a phone,
 // a social account or a passkey. It returns the new credential, or ErrConflict
 // if another account has it.
 func (c *Client) Link(ctx context.Context, id Identity) (Credential, error) {
-	return c.links.link(ctx, id)
+	return c.links().link(ctx, id)
 }
 
 // BeginLink begins a Link that [Client.Finish] ends. It steps up first, so with
 // no Config.Prompt it may return a [*ChallengeError]: answer that, and call it
 // again. It returns nil if the user has the credential already.
 func (c *Client) BeginLink(ctx context.Context, id Identity) (*Pending, error) {
-	p, err := c.links.newProof(ctx, id, false)
+	p, err := c.links().newProof(ctx, id, false)
 	if err != nil {
 		return nil, err
 	}
@@ -370,34 +370,34 @@ func (c *Client) BeginLink(ctx context.Context, id Identity) (*Pending, error) {
 // Unlink removes any credential or factor from the user: a wallet, an email
 // address, a phone, a social account, a TOTP device or a passkey.
 func (c *Client) Unlink(ctx context.Context, credentialID string) error {
-	return c.links.unlink(ctx, credentialID)
+	return c.links().unlink(ctx, credentialID)
 }
 
 // RegisterTOTP begins to add an authenticator app.
 func (c *Client) RegisterTOTP(ctx context.Context) (TOTPDevice, error) {
-	return c.account.registerTOTP(ctx)
+	return c.account().registerTOTP(ctx)
 }
 
 // ConfirmTOTP finishes adding a device, with a code from it. From then on the
 // user steps up by MFA only.
 func (c *Client) ConfirmTOTP(ctx context.Context, deviceID, code string) error {
-	return c.account.confirmTOTP(ctx, deviceID, code)
+	return c.account().confirmTOTP(ctx, deviceID, code)
 }
 
 // RecoveryCodes returns the user's unspent recovery codes.
 func (c *Client) RecoveryCodes(ctx context.Context) ([]string, error) {
-	return c.account.recoveryCodes(ctx, http.MethodGet)
+	return c.account().recoveryCodes(ctx, http.MethodGet)
 }
 
 // RenewRecoveryCodes replaces the user's recovery codes, and returns the new ones.
 func (c *Client) RenewRecoveryCodes(ctx context.Context) ([]string, error) {
-	return c.account.recoveryCodes(ctx, http.MethodPost)
+	return c.account().recoveryCodes(ctx, http.MethodPost)
 }
 
 // AcknowledgeRecoveryCodes records that the user has saved their recovery
 // codes, so that Dynamic's own screens stop showing them.
 func (c *Client) AcknowledgeRecoveryCodes(ctx context.Context) error {
-	return c.account.acknowledgeRecoveryCodes(ctx)
+	return c.account().acknowledgeRecoveryCodes(ctx)
 }
 
 // UpdateProfile sets profile fields by name, such as firstName. A yes-or-no field,
@@ -405,7 +405,7 @@ func (c *Client) AcknowledgeRecoveryCodes(ctx context.Context) error {
 // have is sent as one of the environment's custom fields. If a sign-in still lacks a
 // field afterwards, the error is a [*SignInError].
 func (c *Client) UpdateProfile(ctx context.Context, fields map[string]string) error {
-	return c.account.updateProfile(ctx, fields)
+	return c.account().updateProfile(ctx, fields)
 }
 
 // Wallets.
@@ -413,19 +413,19 @@ func (c *Client) UpdateProfile(ctx context.Context, fields map[string]string) er
 // EmbeddedWallet reads one of the signed-in user's embedded wallets or, if d is set,
 // a wallet that was delegated to the app.
 func (c *Client) EmbeddedWallet(ctx context.Context, walletID string, d Delegation) (EmbeddedWallet, error) {
-	return c.wallets.read(ctx, walletID, d)
+	return c.wallets().read(ctx, walletID, d)
 }
 
 // ExportWallet steps up, and opens the room in which a wallet's key is exported. It
 // returns no key: the package wallet does the whole job. ctx bounds the opening;
 // close the room when done.
 func (c *Client) ExportWallet(ctx context.Context, r ExportRequest) (*Room, error) {
-	return c.wallets.export(ctx, r)
+	return c.wallets().export(ctx, r)
 }
 
 // OpenSigningRoom steps up if the environment asks, and opens the room in which a
 // wallet signs. It returns no signature: the package wallet does the whole job. ctx
 // bounds the opening; close the room when done.
 func (c *Client) OpenSigningRoom(ctx context.Context, r SignRequest) (*Room, error) {
-	return c.wallets.sign(ctx, r)
+	return c.wallets().sign(ctx, r)
 }

@@ -2,6 +2,7 @@ package stepup
 
 import (
 	"cmp"
+	"encoding/binary"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -108,6 +109,61 @@ func credentialFrom(w wire.Credential) Credential {
 		c.Username = w.PublicIdentifier
 	}
 	return c
+}
+
+// userCredential is one of the user's credentials.
+type userCredential struct {
+	Credential
+	signsIn bool
+}
+
+type userCredentials []userCredential
+
+func credentialsOf(user *wire.User) userCredentials {
+	creds := make(userCredentials, len(user.Credentials))
+	for i, cred := range user.Credentials {
+		creds[i] = userCredential{credentialFrom(cred), cred.SignInEnabled}
+	}
+	return creds
+}
+
+func (creds userCredentials) index(id string) int {
+	return slices.IndexFunc(creds, func(c userCredential) bool { return c.ID == id })
+}
+
+func (c *userCredential) texts() []*string {
+	return []*string{
+		&c.ID, (*string)(&c.Kind), &c.Alias, &c.Email, &c.Phone, &c.CallingCode, &c.Country,
+		&c.Address, (*string)(&c.Chain), &c.Provider, &c.Username,
+	}
+}
+
+// packedCredentials is userCredentials in a third of the memory, for an idle client to
+// keep. Each credential is its two flags and then its texts, each after its length.
+type packedCredentials string
+
+func (creds userCredentials) pack() packedCredentials {
+	var packed []byte
+	for _, c := range creds {
+		packed, _ = binary.Append(packed, binary.BigEndian, []bool{c.Embedded, c.signsIn}) // bools always encode
+		for _, field := range c.texts() {
+			packed = append(binary.AppendUvarint(packed, uint64(len(*field))), *field...)
+		}
+	}
+	return packedCredentials(packed)
+}
+
+func (packed packedCredentials) unpack() (creds userCredentials) {
+	for rest := string(packed); rest != ""; {
+		c := userCredential{Credential{Embedded: rest[0] == 1}, rest[1] == 1}
+		rest = rest[2:]
+		for _, field := range c.texts() {
+			length, n := binary.Uvarint([]byte(rest[:min(len(rest), binary.MaxVarintLen64)]))
+			*field, rest = rest[n:][:length], rest[n:][length:]
+		}
+		creds = append(creds, c)
+	}
+	return creds
 }
 
 // TOTPDevice is a new authenticator app, which counts once ConfirmTOTP accepts it.

@@ -24,7 +24,7 @@ type transport struct {
 
 // RoundTrip sends a raw request, which is one that the app built itself.
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	area, path, ours := t.api.Site.Locate(req)
+	area, path, ours := t.api.Locate(req)
 	if !ours {
 		return t.api.Base.RoundTrip(req)
 	}

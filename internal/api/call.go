@@ -44,7 +44,7 @@ func (c *Client) Do(ctx context.Context, call Call) (Result, error) {
 // if that is a success. The caller reads the reply or closes it.
 func (c *Client) Open(ctx context.Context, call Call, r *Request, send func() (*http.Response, error)) (*Reply, error) {
 	reply := &Reply{request: r, step: call.Method + " " + call.Path, secrets: slices.Clip(call.Secrets), client: c}
-	if err := call.build(ctx, &c.Site, r); err != nil {
+	if err := call.build(ctx, c.site.Value(), r); err != nil {
 		return nil, reply.Wrap(err)
 	}
 	defer r.Body.Close()
@@ -61,7 +61,7 @@ func (c *Client) Open(ctx context.Context, call Call, r *Request, send func() (*
 	return reply, nil
 }
 
-func (call *Call) build(ctx context.Context, site *Site, r *Request) error {
+func (call *Call) build(ctx context.Context, site Site, r *Request) error {
 	var body io.Reader
 	if call.In != nil {
 		encoded, err := json.Marshal(call.In)
@@ -77,7 +77,7 @@ func (call *Call) build(ctx context.Context, site *Site, r *Request) error {
 	if err != nil {
 		return errs.Mark(err, errs.ErrInvalidInput)
 	}
-	area, path, ours := site.Locate(req)
+	area, path, ours := site.locate(req)
 	if !ours {
 		return errs.Invalid("the path is outside the environment")
 	}

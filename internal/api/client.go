@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"net/http"
 	"time"
+	"unique"
 
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
@@ -39,10 +40,10 @@ type Config struct {
 
 // Client sends requests to one environment. It is safe for concurrent use.
 type Client struct {
-	Site  Site
 	Base  http.RoundTripper
 	Clock Clock
 
+	site      unique.Handle[Site] // one copy serves all the clients of an environment
 	headers   headers
 	pacer     *pace.Pacer
 	deviceKey crypto.Signer
@@ -53,12 +54,18 @@ type Client struct {
 // New returns a client.
 func New(cfg Config) *Client {
 	c := &Client{
-		Site: cfg.Site, Base: cfg.Base, Clock: Clock{local: cfg.Now},
+		site: unique.Make(cfg.Site), Base: cfg.Base, Clock: Clock{local: cfg.Now},
 		headers: headers{origin: cfg.Origin, extra: cfg.Header},
 		pacer:   cfg.Pacer, deviceKey: cfg.DeviceKey, log: cfg.Logger, newError: cfg.NewError,
 	}
 	c.headers.cookie.Store(cfg.Site.host != dynamicHost)
 	return c
+}
+
+// Locate reports whether req is for this environment, and if so where within it.
+func (c *Client) Locate(req *http.Request) (area Area, path string, ours bool) {
+	site := c.site.Value()
+	return site.locate(req)
 }
 
 // Send sends r, and sends it again where that is safe: a read after a connection

@@ -62,8 +62,8 @@ func (s *Site) url(a Area, path string) string {
 	return s.scheme + "://" + s.host + s.prefixes[a] + path
 }
 
-// Locate reports whether req is for this site, and if so where within it.
-func (s *Site) Locate(req *http.Request) (a Area, path string, ok bool) {
+// locate reports whether req is for this site, and if so where within it.
+func (s *Site) locate(req *http.Request) (a Area, path string, ok bool) {
 	u := req.URL
 	if u == nil || u.Scheme != s.scheme || u.Opaque != "" || !s.isHost(u.Host) || req.Host != "" && !s.isHost(req.Host) {
 		return 0, "", false

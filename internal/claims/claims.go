@@ -73,3 +73,11 @@ func Time(d *jwt.NumericDate) time.Time {
 	}
 	return d.Time
 }
+
+// Unix returns the Unix time of a date claim, or zero if it is absent.
+func Unix(d *jwt.NumericDate) int64 {
+	if d == nil {
+		return 0
+	}
+	return d.Unix()
+}

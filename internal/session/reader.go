@@ -4,12 +4,10 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
@@ -81,12 +79,9 @@ func (r *reader) parse(jwt string) (*Session, error) {
 	if s := r.lastParsed.Load(); s != nil && s.JWT() == jwt {
 		return s, nil
 	}
-	s, err := parse(jwt)
+	s, err := parse(jwt, r.environment)
 	if err != nil {
 		return nil, err
-	}
-	if s.environment != "" && !strings.EqualFold(s.environment, r.environment) {
-		return nil, fmt.Errorf("it is a session of another environment, %s", text.Scrub(s.environment))
 	}
 	r.lastParsed.Store(s)
 	return s, nil

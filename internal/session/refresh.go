@@ -55,14 +55,14 @@ type refreshRun struct {
 // sent as it is: it cannot be refreshed, or else our clock is wrong.
 func (f *refresher) due(s *Session, now time.Time) bool {
 	lead := refreshLead
-	if !s.issued.IsZero() {
-		lead = s.expires.Sub(s.issued) / 2
+	if s.issued != 0 {
+		lead = s.life() / 2
 	}
-	if left := s.expires.Sub(now); left > lead || left <= 0 || f.disabled {
+	if left := time.Unix(s.expires, 0).Sub(now); left > lead || left <= 0 || f.disabled {
 		return false
 	}
 	paused := now.Sub(time.Unix(f.failedAt.Load(), 0)).Abs() < refreshPause
-	return !paused && (s.refreshUntil.IsZero() || now.Before(s.refreshUntil))
+	return !paused && (s.refreshUntil == 0 || now.Unix() < s.refreshUntil)
 }
 
 // refresh starts a refresh unless one is running, and waits briefly for it. It

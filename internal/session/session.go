@@ -46,11 +46,10 @@ type Session struct {
 	// External says that the user has a credential from the customer's own auth.
 	External bool
 
-	environment string
-	id          string // it changes at a refresh
-	originalID  string // it does not, if Dynamic sends originalSid
+	id         string // it changes at a refresh
+	originalID string // it does not, if Dynamic sends originalSid
 
-	issued, expires, refreshUntil time.Time // on the server's clock
+	issued, expires, refreshUntil int64 // Unix times on the server's clock, or zero
 }
 
 // JWT returns the session's JWT, or an empty string for nil.
@@ -63,22 +62,26 @@ func (s *Session) JWT() string {
 
 // life returns how long s lasts, which is how long a write about it is worth repeating.
 func (s *Session) life() time.Duration {
-	if s == nil || s.issued.IsZero() || s.expires.IsZero() {
+	if s == nil || s.issued == 0 || s.expires == 0 {
 		return 2 * time.Hour // Dynamic's default
 	}
-	return s.expires.Sub(s.issued)
+	return time.Duration(s.expires-s.issued) * time.Second
 }
 
 // Wants reports whether the sign-in waits for the step that word names.
 func (s *Session) Wants(word string) bool { return s != nil && slices.Contains(s.Unfinished, word) }
 
-func parse(jwt string) (*Session, error) {
+// parse parses a session. If environment is not empty, the session must be of that one.
+func parse(jwt, environment string) (*Session, error) {
 	if strings.HasPrefix(jwt, api.APITokenPrefix) {
 		return nil, errors.New("it is a dyn_ API token, not a user's session; an API token goes in a Delegation")
 	}
 	read, err := claims.Parse(jwt)
 	if err != nil {
 		return nil, err
+	}
+	if other := read.EnvironmentID; environment != "" && other != "" && !strings.EqualFold(other, environment) {
+		return nil, fmt.Errorf("it is a session of another environment, %s", text.Scrub(other))
 	}
 	words := read.Scopes()
 	basic, pending := slices.Contains(words, wordFinished), slices.ContainsFunc(words, isPending)
@@ -88,11 +91,11 @@ func parse(jwt string) (*Session, error) {
 	}
 	s := &Session{
 		Bearer: api.BearerPrefix + jwt, User: read.Subject, External: read.Hashes.ExternalUser != "",
-		environment: read.EnvironmentID, id: read.SessionID, originalID: read.OriginalID,
-		issued: claims.Time(read.IssuedAt), expires: claims.Time(read.ExpiresAt), refreshUntil: claims.Time(read.RefreshExp),
+		id: read.SessionID, originalID: read.OriginalID,
+		issued: claims.Unix(read.IssuedAt), expires: claims.Unix(read.ExpiresAt), refreshUntil: claims.Unix(read.RefreshExp),
 	}
-	if s.originalID == "" {
-		s.originalID = s.id
+	if s.originalID == "" || s.originalID == s.id {
+		s.originalID = s.id // the same text need not be kept twice
 	}
 	if pending || !basic {
 		s.Unfinished = words // nil for a JWT with no scope claim, which is taken as finished

@@ -29,7 +29,7 @@ type record struct {
 }
 
 func recordOf(state tokenstate.State) record {
-	stored, _ := parse(state.Session)
+	stored, _ := parse(state.Session, "")
 	return newRecord(stored, state.Login)
 }
 
@@ -111,7 +111,7 @@ func applyConfigured(state tokenstate.State, given *Session, newID string) token
 	switch {
 	case state.Session == "" || state.Session == given.JWT(): // a sign-out since may have revoked it
 		return applySeed(state, given, newID)
-	case !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued.Before(given.issued):
+	case !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued < given.issued:
 		return replaceSession(state, given, newID)
 	}
 	return applyAdoption(state, given)
@@ -147,7 +147,7 @@ func applyAdoption(state tokenstate.State, given *Session) tokenstate.State {
 // a refresh has ended since.
 func applyReply(state tokenstate.State, sent record, next *Session) tokenstate.State {
 	stored := recordOf(state)
-	if !stored.continues(sent) || next.issued.Before(stored.session.issued) {
+	if !stored.continues(sent) || next.issued < stored.session.issued {
 		return state
 	}
 	if stored.descendsFrom(next) {

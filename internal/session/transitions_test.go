@@ -29,7 +29,7 @@ var (
 func define(name, user, signIn, id string, issued int) *Session {
 	claims := jwt.MapClaims{"sub": user, "originalSid": signIn, "sid": id, "iat": issued}
 	token, _ := jwt.NewWithClaims(jwt.SigningMethodNone, claims).SignedString(jwt.UnsafeAllowNoneSignatureType)
-	sessions[name], _ = parse(token)
+	sessions[name], _ = parse(token, "")
 	return sessions[name]
 }
 
