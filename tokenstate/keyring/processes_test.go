@@ -183,7 +183,7 @@ func TestKeyringIsReadSeldom(t *testing.T) {
 }
 
 func TestFrozenKeyringDelaysOneLoadBriefly(t *testing.T) {
-	twoProcesses(t, "", func(t *testing.T, p, q *process) {
+	twoProcesses(t, "on a read", func(t *testing.T, p, q *process) {
 		rig.OK(t, p.set(first), q.flush())
 		hang, thaw := freeze()
 		p.fault(hang, nil, nil) // q finds the lock file held for as long

@@ -35,6 +35,7 @@ func lock(t testing.TB, store tokenstate.Store) (release func()) {
 	t.Helper()
 	_, release, err := store.Lock(t.Context(), tokenstate.TurnPrompt)
 	rig.OK(t, err)
+	t.Cleanup(release)
 	return release
 }
 

@@ -158,8 +158,18 @@ func TestSignOutDuringAnOutageSparesALaterSignIn(t *testing.T) {
 
 func TestCallReturnsByItsDeadlineWhereverRedisFreezes(t *testing.T) {
 	t.Parallel()
+	export := func(ctx context.Context, f fleet, c *stepup.Client) error { return f.Export(ctx, c) }
 	// Redis freezes before the call, or when the request with this suffix is answered.
-	for _, suffix := range []string{"before", "/refresh", "/check", "/create", "/verify", "/export"} {
+	for _, test := range []struct {
+		suffix string
+		call   func(context.Context, fleet, *stepup.Client) error
+	}{
+		{"before", export}, {"refresh", export}, {"check", export},
+		{"create", export}, {"verify", export}, {"export", export},
+		{"unlink", func(ctx context.Context, f fleet, c *stepup.Client) error { return c.Unlink(ctx, f.Spare()) }},
+		{"before", func(ctx context.Context, _ fleet, c *stepup.Client) error { return c.SignOut(ctx) }},
+	} {
+		suffix := test.suffix
 		t.Run(suffix, func(t *testing.T) {
 			f := newFleet(t, false)
 			frozen := make(chan error, 10)
@@ -179,7 +189,7 @@ func TestCallReturnsByItsDeadlineWhereverRedisFreezes(t *testing.T) {
 			poll.Until(t, "Redis has frozen", func() bool {
 				ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
 				defer cancel()
-				err := f.Export(ctx, c)
+				err := test.call(ctx, f, c)
 				if deadline, _ := ctx.Deadline(); time.Since(deadline) > 600*time.Millisecond {
 					t.Errorf("the call returned %v after its deadline", time.Since(deadline))
 				}
