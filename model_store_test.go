@@ -122,11 +122,14 @@ func (w *world) checkSessions() {
 		newest := s.jwts[len(s.jwts)-1]
 		switch {
 		case s.ended:
-			for _, jwt := range s.jwts {
+			// A proof's JWT that was never stored is held by nobody, so the first of each session stands for it.
+			for _, jwt := range append(slices.CompactFunc(slices.Clone(s.jwts), sameSID), s.lastStored) {
 				w.require(!w.accepts(jwt, "GET users"), signOutStays)
 			}
-		case s.lastStored != "" && !s.left && claimsOf(newest).SessionID != claimsOf(state.Session).SessionID:
+		case s.lastStored != "" && !s.left && !sameSID(newest, state.Session):
 			w.require(!w.accepts(newest, "GET users"), noneLost)
 		}
 	}
 }
+
+func sameSID(a, b string) bool { return claimsOf(a).SessionID == claimsOf(b).SessionID }

@@ -118,6 +118,9 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 		// call is refused that a new session is on its way.
 		sent := snap.record()
 		if err := f.mark(preparing, sent, true); err != nil {
+			if errors.Is(err, tokenstate.ErrNotSaved) { // each use of a locked keyring may open a dialog
+				f.failedAt.Store(snap.At.Unix())
+			}
 			return err
 		}
 		next, err := f.exchange(ctx, sent)

@@ -29,7 +29,7 @@ type Reader struct {
 }
 
 // NewReader returns a Reader that reads from r.
-func NewReader(r io.Reader) *Reader { return &Reader{in: bufio.NewReader(r)} }
+func NewReader(r io.Reader) *Reader { return &Reader{in: bufio.NewReaderSize(r, 512)} }
 
 // Next returns the next event, or io.EOF at the end of the stream. An event
 // that the stream cuts short is discarded.
