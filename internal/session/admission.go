@@ -3,7 +3,6 @@ package session
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 
 	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/tokenstate"
@@ -134,36 +133,35 @@ func (d *admission) succeeded(ctx context.Context, snap Snapshot) {
 	d.reader.markProven(snap.view.access.given)
 }
 
-var errNeedsVerifying = errors.New("the store holds a session that does not descend from this one")
-
 // set makes given the client's JWT. If the store holds an unrelated session,
 // Dynamic must accept given first; until then nothing changes.
 func (d *admission) set(ctx context.Context, given *Session) error {
-	signOuts, newID := d.reader.access.Load().signOuts, rand.Text()
-	var seen record // what was stored when Dynamic was asked
-	attempt := func(verified bool) error {
-		return d.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-			switch {
-			case verified:
-				state = applySetSession(state, seen, given, newID)
-			case state.Session == "" || recordOf(state).descendsFrom(given):
-				state = applySeed(state, given, newID)
-			default:
-				seen = recordOf(state)
-				return state, errNeedsVerifying
-			}
-			return state, d.reader.unlessSignedOut(signOuts, func(a access) access {
-				a = a.withGiven(given)
-				a.offered, a.unproven = true, !verified
-				return a
-			})
-		})
+	r := d.reader
+	signOuts := r.access.Load().signOuts
+	state, err := r.store.load(ctx)
+	if err != nil {
+		return err
 	}
-	if err := attempt(false); !errors.Is(err, errNeedsVerifying) {
+	seen := recordOf(state)
+	if state.Session == "" || seen.descendsFrom(given) {
+		// It displaces nothing, and is offered to the store as Config.Session would be.
+		if err := r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given) }); err != nil {
+			return err
+		}
+		_, err = r.load(ctx)
 		return err
 	}
 	if err := d.remote.verify(ctx, given); err != nil {
 		return err
 	}
-	return attempt(true)
+	newID := rand.Text()
+	err = r.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		// The access changes before the write lands, so that a sign-out knows of given.
+		err := r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given).withProof() })
+		return applySetSession(state, seen, given, newID), err
+	})
+	if err == nil {
+		_, _ = r.load(ctx) // it tells the listener; after an error the next load does
+	}
+	return err
 }

@@ -197,11 +197,7 @@ func (m *Manager) Set(ctx context.Context, jwt string) error {
 	if err != nil {
 		return errs.Step("the session", err)
 	}
-	if err := m.admission.set(ctx, given); err != nil {
-		return err
-	}
-	_, _ = m.reader.load(ctx) // it tells the listener; after an error the next load does
-	return nil
+	return m.admission.set(ctx, given)
 }
 
 // BeginSignIn returns the guard for a sign-in that the app has asked for.

@@ -127,8 +127,8 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 		if err != nil {
 			return nil // it has been logged
 		}
-		f.reader.markProven(snap.view.access.given)
 		saved := f.save(ctx, sent, next)
+		f.reader.markProven(snap.view.access.given)
 		ready()
 		select { // replicas that were refused are waiting for the turn
 		case <-saved:
