@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
@@ -87,4 +88,18 @@ func TestPrintingShowsNoSecret(t *testing.T) {
 		slog.New(slog.NewJSONHandler(&out, nil)).Info("", "value", value)
 	}
 	rig.Equal(t, strings.Contains(out.String(), "secret") || strings.Contains(out.String(), "eyJ"), false)
+}
+
+func TestCallThatThePacerCannotFitAnswers429(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Cfg.Pacer = stepup.NewPacer(stepup.Limit{Requests: 5, Per: time.Minute})
+		a := newApp(r)
+		a.handle("/credentials", func(r *http.Request, c *stepup.Client) error {
+			ctx, cancel := context.WithTimeout(r.Context(), time.Second)
+			defer cancel()
+			return rig.Err(c.Credentials(ctx))
+		})
+		got := statuses(8, func(int) reply { return a.signIn().post("/credentials") })
+		rig.Equal(t, [2]int{got[200], got[429]}, [2]int{5, 3})
+	})
 }
