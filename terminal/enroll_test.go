@@ -75,7 +75,7 @@ func TestRecoveryCodesFinishASignInThatWaitsForThem(t *testing.T) {
 	r.User.Add(stepup.Credential{Kind: stepup.KindEmail, Email: "ada@example.com"})
 	_, secret := r.User.AddTOTP()
 	cmd := command(r, "sign-up")
-	r.Configure(stepuptest.Settings{OTP: "007311", RequireSavedCodes: true, ExtraScopes: []string{"orders:read"}})
+	r.Configure(stepuptest.Settings{OTP: "007311", RequireSavedCodes: true})
 	term := rig.StartTerminal(t, cmd)
 	term.Answer("resend): ", "007311\r")
 	term.Answer("Method [1]: ", "\r")
