@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
-	"slices"
+	"os"
 	"strings"
+	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/mfa"
@@ -135,31 +137,163 @@ func ExamplePrompt() {
 func ExampleClient_Finish() {
 	sandbox, user, _ := signedIn()
 	defer sandbox.Close()
-	ctx, client := context.Background(), must(stepup.New(user.Config()))
-	request := stepup.ExportRequest{WalletID: user.WalletID, ExportID: "id"}
-	var saved []byte
+	ctx, request := context.Background(), stepup.ExportRequest{WalletID: user.WalletID, ExportID: "id"}
+	methods := map[stepup.Kind]stepup.Method{
+		stepup.KindEmail: reauth.Email(nil), // nil, because the answer is given to Finish
+		stepup.KindTOTP:  mfa.TOTP(nil),
+	}
+	var saved []byte // keep it on the server
 
-	// The first request: with no Prompt, the error carries the challenge.
-	_, err := client.ExportWallet(ctx, request)
-	if needed, ok := errors.AsType[*stepup.ChallengeError](err); ok {
-		ch, email := needed.Challenge, reauth.Email(nil)
-		i := slices.IndexFunc(ch.Credentials, email.Accepts) // -1 for a user with MFA: offer that instead
-		pending, err := ch.Begin(ctx, ch.Credentials[i], email)
-		check(err)
-		saved, err = pending.MarshalText() // keep it in the visitor's server-side session
-		check(err)
+	begin := func(client *stepup.Client) error {
+		var pending *stepup.Pending
+		// The first request: with no Prompt, the error carries the challenge.
+		_, err := client.ExportWallet(ctx, request)
+		if needed, ok := errors.AsType[*stepup.ChallengeError](err); ok {
+			for _, cred := range needed.Challenge.Credentials {
+				if method, ok := methods[cred.Kind]; ok {
+					pending, err = needed.Challenge.Begin(ctx, cred, method) // sends any code
+					break
+				}
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if pending != nil {
+			saved, err = pending.MarshalText()
+		}
+		return err
+	}
+	finish := func(client *stepup.Client, code string) error {
+		pending := new(stepup.Pending)
+		if err := pending.UnmarshalText(saved); err != nil {
+			return err
+		}
+		// The second request, in any process: finish the proof, and call again.
+		if err := client.Finish(ctx, pending, methods[pending.Credential().Kind], code); err != nil {
+			return err // after ErrInvalidCode, the same Pending takes another code
+		}
+		room, err := client.ExportWallet(ctx, request)
+		if err != nil {
+			return err
+		}
+		return room.Close()
 	}
 
-	client, code := must(stepup.New(user.Config())), sandbox.Inbox(user.Email)[0].Code
+	check(begin(must(stepup.New(user.Config()))))
+	fmt.Println("by email:", finish(must(stepup.New(user.Config())), sandbox.Inbox(user.Email)[0].Code))
 
-	// The second request, in any process: finish the proof, and call again.
-	var pending stepup.Pending
-	check(pending.UnmarshalText(saved))
-	check(client.Finish(ctx, &pending, reauth.Email(nil), code))
-	room, err := client.ExportWallet(ctx, request)
+	user.AddTOTP() // from now on, the challenge offers no email
+	check(begin(must(stepup.New(user.Config()))))
+	code := must(user.Answer(ctx, stepup.CodeRequest{Credential: stepup.Credential{Kind: stepup.KindTOTP}}))
+	fmt.Println("by authenticator app:", finish(must(stepup.New(user.Config())), code))
+	// Output:
+	// by email: <nil>
+	// by authenticator app: <nil>
+}
+
+func ExampleClient_ResumeChallenge() {
+	sandbox, user, _ := signedIn()
+	defer sandbox.Close()
+	ctx, op := context.Background(), stepup.Operation{Action: "close", Target: "your account"}
+
+	// One request meets the challenge, and saves it on the server.
+	err := must(stepup.New(user.Config())).Confirm(ctx, op)
+	needed, ok := errors.AsType[*stepup.ChallengeError](err)
+	if !ok {
+		fmt.Println("no challenge:", err)
+		return
+	}
+	saved, err := needed.Challenge.Save()
 	check(err)
-	fmt.Println(room.Close())
+
+	// A later request, in any process, takes it up for the same user.
+	client := must(stepup.New(user.Config()))
+	challenge, err := client.ResumeChallenge(ctx, saved)
+	check(err)
+	fmt.Println("Confirm that you want to", challenge.Operation)
+	check(stepup.Auto(mfa.TOTP(user.Answer), reauth.Email(user.Answer))(ctx, challenge))
+
+	fmt.Println("passes:", client.Confirm(ctx, op) == nil)
+	fmt.Println("passes again:", client.Confirm(ctx, op) == nil)
+	// Output:
+	// Confirm that you want to close your account
+	// passes: true
+	// passes again: false
+}
+
+func ExampleClient_Confirm() {
+	sandbox, user, client := signedIn()
+	defer sandbox.Close()
+	ctx := context.Background()
+
+	op := stepup.Operation{Action: "withdraw", Target: "25 USDC to ada.eth"}
+	if err := client.Confirm(ctx, op); err != nil {
+		fmt.Println("not confirmed:", err)
+		return
+	}
+	fmt.Println("confirmed, after", len(sandbox.Inbox(user.Email)), "emailed code")
+	// Output: confirmed, after 1 emailed code
+}
+
+func ExampleNewPacer() {
+	sandbox, user, _ := signedIn()
+	defer sandbox.Close()
+	cfg := user.Config()
+
+	pacer := stepup.NewPacer() // one for the whole process
+	cfg.Pacer = pacer          // in the Config of every client
+
+	_, err := must(stepup.New(cfg)).Credentials(context.Background())
+	fmt.Println(err)
 	// Output: <nil>
+}
+
+// A call that the pacer cannot send before its deadline fails at once.
+func ExampleNewPacer_deadline() {
+	sandbox, user, _ := signedIn()
+	defer sandbox.Close()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+
+	pacer := stepup.NewPacer(stepup.Limit{Requests: 2, Per: time.Hour})
+	for range 3 {
+		cfg := user.Config()
+		cfg.Pacer = pacer
+		_, err := must(stepup.New(cfg)).Credentials(ctx)
+		fmt.Println("rate limited:", errors.Is(err, stepup.ErrRateLimited))
+	}
+	// Output:
+	// rate limited: false
+	// rate limited: false
+	// rate limited: true
+}
+
+func ExampleSignInError() {
+	sandbox, user, _ := signedIn()
+	defer sandbox.Close()
+	sandbox.Configure(stepuptest.Settings{RequiredFields: []string{"firstName"}})
+	ctx, client := context.Background(), must(stepup.New(sandbox.Config()))
+	email, ask := user.Email, user.Answer
+
+	err := client.SignIn(ctx, reauth.EmailIdentity(email, ask))
+	if unfinished, ok := errors.AsType[*stepup.SignInError](err); ok && len(unfinished.Fields) > 0 {
+		fmt.Println("missing:", unfinished.Fields)
+		err = client.UpdateProfile(ctx, map[string]string{"firstName": "Ada"})
+	}
+	check(err)
+	fmt.Println("signed in:", must(client.Session(ctx)) != "")
+	// Output:
+	// missing: [firstName]
+	// signed in: true
+}
+
+func ExampleConfig_logger() {
+	cfg := stepup.Config{EnvironmentID: os.Getenv("DYNAMIC_ENVIRONMENT_ID")}
+	cfg.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	if _, err := stepup.New(cfg); err != nil {
+		fmt.Println(err)
+	}
 }
 
 func ExampleClient_SignIn() {

@@ -12,7 +12,7 @@ import (
 )
 
 func ExampleNew() {
-	key, err := delegation.ParseKey([]byte(os.Getenv("DYNAMIC_DELEGATION_PRIVATE_KEY")))
+	key, err := delegation.ParseKey([]byte(os.Getenv("DYNAMIC_DELEGATION_KEY")))
 	if err != nil {
 		log.Fatal(err)
 	}
