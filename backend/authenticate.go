@@ -112,9 +112,6 @@ func (b *Backend) callerOf(r *http.Request) (*caller, error) {
 		if origin, ok := cleanOrigin(s.audience); ok {
 			cfg.Origin = origin
 		}
-		if inCookie { // an environment that uses cookies may not accept a bearer token
-			cfg.Header = withCookie(cfg.Header, jwt)
-		}
 		client, err := stepup.New(cfg)
 		if err != nil {
 			panic(err) // New has checked the rest, and a verified JWT is fit for a header
@@ -141,13 +138,4 @@ func (b *Backend) isCrossSite(r *http.Request) bool {
 		r = &http.Request{Method: http.MethodPost, Host: r.Host, URL: r.URL, Header: r.Header}
 	}
 	return b.sameSite.Check(r) != nil
-}
-
-func withCookie(shared http.Header, jwt string) http.Header {
-	header, cookie := shared.Clone(), sessionCookie+"="+jwt
-	if header == nil {
-		header = http.Header{}
-	}
-	header.Set("Cookie", strings.Join(append(header.Values("Cookie"), cookie), "; "))
-	return header
 }

@@ -229,12 +229,15 @@ func TestCookieServesTheAppsOwnPagesOnly(t *testing.T) {
 	cookie.bearer("stale").post("/me").is(401)
 }
 
-func TestCookieGoesToDynamicAsACookie(t *testing.T) {
+func TestEnvironmentThatTakesOnlyCookiesWorks(t *testing.T) {
 	r := rig.New(t)
 	r.Configure(stepuptest.Settings{CookieOnly: true})
 	p := page{newApp(r), r.User, http.Header{"Cookie": {"DYNAMIC_JWT_TOKEN=" + r.Cfg.Session}}}
 	p.prove(p.post("/export"), stepup.KindEmail)
 	p.post("/export").is(200)
+	for _, req := range r.Requests("") { // no client has to be refused first to learn of the cookie
+		rig.Equal(t, req.Status, http.StatusOK)
+	}
 }
 
 func TestConfigIsCheckedAtOnce(t *testing.T) {
