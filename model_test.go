@@ -97,8 +97,13 @@ var moves = []struct {
 	{"wait", 4, func(_ *world, n int) {
 		time.Sleep([]time.Duration{time.Second, 5 * time.Second, 40 * time.Second}[n%3])
 	}},
-	{"server clock", 4, func(w *world, n int) {
-		w.Advance([]time.Duration{6 * time.Minute, 65 * time.Minute, 65 * time.Minute, 70 * time.Minute, 3 * time.Hour}[n%5])
+	{"slow refresh", 2, func(w *world, n int) {
+		w.Advance(61 * time.Minute)
+		w.locked(func() { w.holdAfter = 1 })
+		w.call(n)
+	}},
+	{"server clock", 2, func(w *world, n int) {
+		w.Advance([]time.Duration{6 * time.Minute, 6 * time.Minute, 70 * time.Minute, 3 * time.Hour}[n%4])
 	}},
 	{"local clock", 1, func(w *world, n int) { w.replicas[n%3].skew.Store(int64(time.Duration(n%7-3) * time.Hour)) }},
 	{"revoke tokens", 1, func(w *world, _ int) { w.RevokeTokens() }},

@@ -83,7 +83,8 @@ func TestForgedSeedOpensNothingThatComesLater(t *testing.T) {
 			store := new(sharedStore)
 			r.Cfg.Identity = stepup.Identity{}
 			early, _ := replica(r, store, jwt)
-			rig.Equal(t, sessionOf(t, early), jwt)
+			rig.Do(t, early.Transport(), r.Request(ctx, "GET nonce", "")) // it seeds the store, and gets a 200
+			rig.Equal(t, store.peek().Session, jwt)
 
 			given := good
 			if byIdentity {
@@ -355,12 +356,12 @@ func TestRefreshWinsOverARacingProofWithANewerJWT(t *testing.T) {
 	for _, proofLandsFirst := range []bool{true, false} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 			r.User.AddTOTP()
-			releaseProof, releaseRefresh := holdReplies(r, "/auth/recovery"), holdReplies(r, "/refresh")
 			r.Intercept("/auth/recovery", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 				r.Advance(61*time.Minute + time.Second)
 				defer r.Advance(-time.Second) // so the refresh's JWT is a second older
 				return next.RoundTrip(req)
 			})
+			releaseProof, releaseRefresh := holdReplies(r, "/auth/recovery"), holdReplies(r, "/refresh")
 			c := r.With(mfa.RecoveryCode(r.User.Answer))
 			proof, _ := start(t, func(ctx context.Context) error { return c.Elevate(ctx, stepup.ScopeCredentialLink) })
 			sign, _ := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })

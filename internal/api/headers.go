@@ -2,13 +2,14 @@ package api
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"sync/atomic"
 
 	"github.com/stepup-go/stepup/internal/retry"
 )
 
-// outgoing is one attempt's copy of a request. It is a single allocation.
+// outgoing is one attempt's copy of a request.
 type outgoing struct {
 	http.Request
 	values [3]string // of the Origin, Authorization and elevated-token headers
@@ -27,7 +28,11 @@ type headers struct {
 
 // copyOf returns a copy of the caller's request, with the credentials on it.
 func (h *headers) copyOf(r *Request) *outgoing {
-	out := &outgoing{Request: *r.HTTP}
+	out := &r.first
+	if r.attempts > 0 { // a transport may still be reading the copy before
+		out = new(outgoing)
+	}
+	out.Request = *r.HTTP
 	out.RequestURI = "" // set on a request that a proxy passes on
 	header := make(http.Header, len(r.HTTP.Header)+len(h.extra)+len(out.values))
 	set := func(i int, name, value string) {
@@ -36,38 +41,36 @@ func (h *headers) copyOf(r *Request) *outgoing {
 			header[name] = out.values[i : i+1 : i+1]
 		}
 	}
+	add := func(name string, values []string) {
+		if r.Scope != "" && name == "Accept-Encoding" {
+			values = readableEncodings(values)
+		}
+		r.Caller.Cookie = r.Caller.Cookie || isSessionCookie(name, values)
+		header[name] = slices.Clip(values)
+	}
 	set(0, "Origin", h.origin)
 	for name, values := range h.extra {
 		if !r.typed || name != "Accept-Encoding" { // net/http then decodes the reply
-			header[name] = values
+			add(name, values)
 		}
 	}
 	for name, values := range r.HTTP.Header {
-		header[name] = values[:len(values):len(values)]
+		add(name, values)
 	}
 	if !r.Caller.Authorized && r.Bearer != "" {
 		set(1, HeaderAuthorization, r.Bearer)
-		if r.Caller.Cookie = hasSessionCookie(header); !r.Caller.Cookie && h.cookie.Load() {
+		if !r.Caller.Cookie && h.cookie.Load() {
 			cookies := append(header["Cookie"], sessionCookie+"="+r.Bearer[len(BearerPrefix):])
 			header["Cookie"] = []string{strings.Join(cookies, "; ")}
 		}
 	}
 	set(2, HeaderElevated, r.Token)
-	if accepted := header["Accept-Encoding"]; accepted != nil && r.Scope != "" {
-		header["Accept-Encoding"] = readableEncodings(accepted)
-	}
 	out.Header = header
 	return out
 }
 
-// hasSessionCookie looks at every key, since a header that is set by hand may have any case.
-func hasSessionCookie(header http.Header) bool {
-	for name, values := range header {
-		if len(name) == len("Cookie") && strings.EqualFold(name, "Cookie") && strings.Contains(strings.Join(values, ";"), sessionCookie) {
-			return true
-		}
-	}
-	return false
+func isSessionCookie(name string, values []string) bool {
+	return len(name) == len("Cookie") && strings.EqualFold(name, "Cookie") && strings.Contains(strings.Join(values, ";"), sessionCookie)
 }
 
 // readableEncodings narrows an Accept-Encoding header to what peekFailure can

@@ -53,7 +53,8 @@ type Request struct {
 	// 403 to a request with a Scope.
 	Failure Failure
 
-	typed    bool // it is one of the SDK's own calls, not a raw request
+	typed    bool     // it is one of the SDK's own calls, not a raw request
+	first    outgoing // the first attempt's copy, which saves an allocation
 	attempts int
 	waits    int // for a 429
 }
