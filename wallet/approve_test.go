@@ -217,3 +217,24 @@ func TestASplitApprovalSignsNothingElse(t *testing.T) {
 		rig.Must(w.SignTx(t.Context(), transfer(1), base))(t)
 	})
 }
+
+func TestTypedDataCannotPassForOtherDataWithTheSameDigest(t *testing.T) {
+	on(t, stepup.ChainEVM, func(t *testing.T, f *fixture) {
+		item := map[string]any{"id": common.Hash{1}.Hex()}
+		order := apitypes.TypedData{Domain: permit().Domain, PrimaryType: "Order", Types: permit().Types}
+		order.Types["Order"] = []apitypes.Type{{Name: "item", Type: "Item"}}
+		order.Types["Item"] = []apitypes.Type{{Name: "id", Type: "bytes32"}}
+		order.Message = map[string]any{"item": item}
+
+		disguised := order
+		disguised.PrimaryType = "Order(Item item)Item"
+		disguised.Types[disguised.PrimaryType] = order.Types["Item"]
+		disguised.Message = map[string]any{"id": rig.Must(order.HashStruct("Item", item))(t)}
+		_, signed, err := apitypes.TypedDataAndHash(order)
+		_, alsoSigned, alsoErr := apitypes.TypedDataAndHash(disguised)
+		rig.OK(t, err, alsoErr)
+		rig.Equal(t, alsoSigned, signed)
+
+		rig.Is(t, rig.Err(f.open().SignTypedData(t.Context(), disguised)), stepup.ErrInvalidInput)
+	})
+}

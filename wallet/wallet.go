@@ -97,6 +97,7 @@ func (w *Wallet) SignMessage(ctx context.Context, message []byte) ([]byte, error
 // The type EIP712Domain may be left out of data.Types. An integer may be any of
 // Go's, a *big.Int, or a string in decimal or hex. The data may have up to
 // 100,000 bytes and 10,000 values, 32 levels deep, and its types 256 fields.
+// No name of a type or a field may have a comma or a parenthesis.
 func (w *Wallet) SignTypedData(ctx context.Context, data apitypes.TypedData) ([]byte, error) {
 	if err := w.needChain(stepup.ChainEVM, "typed data"); err != nil {
 		return nil, err

@@ -89,10 +89,18 @@ func (c *copier) copyTypes(types apitypes.Types) error {
 		if err := c.addText(names...); err != nil {
 			return err
 		}
+		if i := slices.IndexFunc(names, hasDelimiter); i >= 0 {
+			return fmt.Errorf("the name %q has a comma or a parenthesis", names[i])
+		}
 		c.types[name] = slices.Clone(fields)
 	}
 	return nil
 }
+
+// hasDelimiter reports whether name has one of the characters with which EIP-712
+// joins names before it hashes them. Such a name lets data that reads as one thing
+// have the digest of another.
+func hasDelimiter(name string) bool { return strings.ContainsAny(name, "(),") }
 
 // domain also adds the domain's type if the caller left it out, as viem and ethers allow.
 func (c *copier) domain(d apitypes.TypedDataDomain) (apitypes.TypedDataDomain, error) {
