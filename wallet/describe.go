@@ -22,8 +22,13 @@ import (
 // Each description completes "Confirm that you want to …". Text that the caller
 // chose is quoted, so that it cannot pass for our own words.
 
-// maxShown is how many characters of a message, or of a name, a person is shown.
-const maxShown = 1000
+// These limits are in bytes as shown, with escapes. They keep every description
+// within the 4 KiB that the client accepts.
+const (
+	maxShownText  = 2000 // a message, or all the values of typed data
+	maxShownField = 200  // a name, or one value of typed data that is too long to show whole
+	maxShownSteps = 3500 // the steps of a Solana transaction
+)
 
 // network is a chain's name, and its coin's.
 type network struct{ name, coin string }
@@ -54,16 +59,16 @@ var tokenCalls = map[string]string{
 
 func describeMessage(wallet string, message []byte) string {
 	if !utf8.Valid(message) {
-		shown, rest := shorten(fmt.Sprintf("%#x", message))
+		shown, rest := shorten(fmt.Sprintf("%#x", message), maxShownText, text.Plain)
 		return fmt.Sprintf("use wallet %s to sign the bytes %s%s", wallet, shown, rest)
 	}
-	return fmt.Sprintf("use wallet %s to sign the message %s", wallet, quote(string(message)))
+	return fmt.Sprintf("use wallet %s to sign the message %s", wallet, quote(string(message), maxShownText))
 }
 
 func describeTypedData(wallet string, data apitypes.TypedData) string {
-	s := fmt.Sprintf("use wallet %s to sign %s data", wallet, quote(data.PrimaryType))
+	s := fmt.Sprintf("use wallet %s to sign %s data", wallet, quote(data.PrimaryType, maxShownField))
 	if data.Domain.Name != "" {
-		s += " for " + quote(data.Domain.Name)
+		s += " for " + quote(data.Domain.Name, maxShownField)
 	}
 	if data.Domain.VerifyingContract != "" {
 		s += " at contract " + data.Domain.VerifyingContract
@@ -73,8 +78,34 @@ func describeTypedData(wallet string, data apitypes.TypedData) string {
 		s += " on " + chainName(evmNetworks[id].name, id)
 	}
 	values, _ := json.Marshal(data.Message) // only strings and booleans, in lists and maps
-	shown, rest := shorten(string(values))
-	return s + ": " + text.Plain(shown) + rest
+	shown, rest := shorten(string(values), maxShownText, text.Plain)
+	if rest != "" { // one long value must not hide a recipient or an amount that follows it
+		values, _ = json.Marshal(shortenValues(data.Message))
+		shown, rest = shorten(string(values), maxShownText, text.Plain)
+	}
+	return s + ": " + shown + rest
+}
+
+// shortenValues returns a copy of a value of typed data, with each long string cut.
+func shortenValues(value any) any {
+	switch value := value.(type) {
+	case string:
+		shown, rest := shorten(value, maxShownField, text.Plain)
+		return shown + rest
+	case []any:
+		short := make([]any, len(value))
+		for i, item := range value {
+			short[i] = shortenValues(item)
+		}
+		return short
+	case map[string]any:
+		short := make(map[string]any, len(value))
+		for name, field := range value {
+			short[name] = shortenValues(field)
+		}
+		return short
+	}
+	return value
 }
 
 func describeEVMTx(wallet string, tx *types.Transaction) string {
@@ -124,13 +155,16 @@ func describeTokenCall(tx *types.Transaction) (string, bool) {
 
 func describeSolanaTx(wallet string, m solanatx.Message, cluster Cluster) string {
 	var steps []string
+	total := new(big.Int)
 	for _, in := range m.Instructions {
 		from, to, lamports, isTransfer := in.Transfer()
 		call := "calls program " + base58.Encode(in.Program)
 		switch {
 		case isTransfer:
+			amount := new(big.Int).SetUint64(lamports)
+			total.Add(total, amount)
 			steps = append(steps, fmt.Sprintf("sends %s SOL from %s to %s",
-				decimal(new(big.Int).SetUint64(lamports), 9), solanaAddress(from), solanaAddress(to)))
+				decimal(amount, 9), solanaAddress(from), solanaAddress(to)))
 		case !slices.Contains(steps, call):
 			steps = append(steps, call)
 		}
@@ -138,8 +172,17 @@ func describeSolanaTx(wallet string, m solanatx.Message, cluster Cluster) string
 	if len(steps) == 0 {
 		steps = []string{"only pays a fee"}
 	}
+	const and = ", and "
+	size := 0
+	for i, step := range steps {
+		if size += len(step) + len(and); size > maxShownSteps {
+			const rest = "has %d more steps that are not shown; all its transfers add up to %s SOL"
+			steps = append(steps[:i], fmt.Sprintf(rest, len(steps)-i, decimal(total, 9)))
+			break
+		}
+	}
 	return fmt.Sprintf("use wallet %s to sign a transaction on %s that %s",
-		wallet, chainName(clusterNames[cluster], string(cluster)), strings.Join(steps, ", and "))
+		wallet, chainName(clusterNames[cluster], string(cluster)), strings.Join(steps, and))
 }
 
 func solanaAddress(key []byte) string {
@@ -163,16 +206,24 @@ func decimal(units *big.Int, places int) string {
 	return string(bytes.TrimSuffix(bytes.TrimRight(digits, "0"), []byte(".")))
 }
 
-func quote(s string) string {
-	shown, rest := shorten(s)
-	return strconv.Quote(shown) + rest
+func quote(s string, limit int) string {
+	shown, rest := shorten(s, limit, func(character string) string {
+		quoted := strconv.Quote(character)
+		return quoted[1 : len(quoted)-1]
+	})
+	return `"` + shown + `"` + rest
 }
 
-// shorten returns the start of s and, if that is not all of it, words that say so.
-func shorten(s string) (shown, rest string) {
-	runes := []rune(s)
-	if len(runes) <= maxShown {
-		return s, ""
+// shorten escapes as many characters of s as fit in limit bytes. If that is not
+// all of them, rest says so.
+func shorten(s string, limit int, escape func(string) string) (shown, rest string) {
+	var b strings.Builder
+	for i, character := range s {
+		escaped := escape(string(character))
+		if b.Len()+len(escaped) > limit {
+			return b.String(), fmt.Sprintf(" and %d more characters", utf8.RuneCountInString(s[i:]))
+		}
+		b.WriteString(escaped)
 	}
-	return string(runes[:maxShown]), fmt.Sprintf(" and %d more characters", len(runes)-maxShown)
+	return b.String(), ""
 }

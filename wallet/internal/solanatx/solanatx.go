@@ -105,10 +105,11 @@ func Unsigned(message []byte, signers int) []byte {
 }
 
 // Transfer reports whether in is the system program's plain transfer of SOL.
+// That program ignores any bytes after the amount, so Transfer does too.
 func (in Instruction) Transfer() (from, to []byte, lamports uint64, ok bool) {
 	isSystem := bytes.Equal(in.Program, make([]byte, keySize))
 	amount, isTransfer := bytes.CutPrefix(in.Data, []byte{2, 0, 0, 0})
-	if !isSystem || !isTransfer || len(amount) != 8 || len(in.Accounts) < 2 {
+	if !isSystem || !isTransfer || len(amount) < 8 || len(in.Accounts) < 2 {
 		return nil, nil, 0, false
 	}
 	return in.Accounts[0], in.Accounts[1], binary.LittleEndian.Uint64(amount), true
