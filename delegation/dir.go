@@ -14,6 +14,7 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/stepup-go/stepup/delegation/internal/await"
 	"github.com/stepup-go/stepup/internal/turn"
 )
 
@@ -31,16 +32,26 @@ const (
 func Dir(path string) Store { return &dir{path: path} }
 
 // dir opens its files through os.Root, which keeps every name inside the folder,
-// and on Windows lets a file be replaced while it is being read.
+// and on Windows lets a file be replaced while it is being read. A disk can hang,
+// so each call runs where its caller can stop waiting for it.
 type dir struct {
 	path    string
 	writers turn.Set // so that this process's writers queue, and only one polls the lock file
 }
 
 func (d *dir) Load(ctx context.Context, name string) ([]byte, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
+	return await.Call(ctx, func() ([]byte, error) { return d.load(name) })
+}
+
+// Swap may go on to write after ctx has ended. It keeps the lock until then, so
+// it never writes over a later record.
+func (d *dir) Swap(ctx context.Context, name string, old, next []byte) (bool, error) {
+	return await.Call(ctx, func() (bool, error) { return d.swap(ctx, name, old, next) })
+}
+
+func (d *dir) List(ctx context.Context) ([]string, error) { return await.Call(ctx, d.list) }
+
+func (d *dir) load(name string) ([]byte, error) {
 	file, err := os.OpenInRoot(d.path, name+recordSuffix)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -51,23 +62,20 @@ func (d *dir) Load(ctx context.Context, name string) ([]byte, error) {
 	return io.ReadAll(io.LimitReader(file, maxRecord+1))
 }
 
-func (d *dir) Swap(ctx context.Context, name string, old, next []byte) (bool, error) {
+func (d *dir) swap(ctx context.Context, name string, old, next []byte) (bool, error) {
 	unlock, err := d.lock(ctx)
 	if err != nil {
 		return false, err
 	}
 	defer unlock()
-	if stored, err := d.Load(ctx, name); err != nil || !bytes.Equal(stored, old) {
+	if stored, err := d.load(name); err != nil || !bytes.Equal(stored, old) {
 		return false, err
 	}
 	err = d.replace(name, next)
 	return err == nil, err
 }
 
-func (d *dir) List(ctx context.Context) ([]string, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
+func (d *dir) list() ([]string, error) {
 	entries, err := os.ReadDir(d.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
