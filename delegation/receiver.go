@@ -97,7 +97,7 @@ func New(cfg Config) (*Receiver, error) {
 		return nil, errs.Invalid("delegation: Config.Key %w", err)
 	}
 	return &Receiver{
-		webhook:  &webhook{environmentID: environmentID, secret: []byte(secret)},
+		webhook:  &webhook{environmentID: environmentID, secret: &secret},
 		records:  records{environmentID: environmentID, store: cfg.Store},
 		key:      cfg.Key,
 		onChange: cfg.OnChange,

@@ -257,3 +257,24 @@ func TestSecretsAreNeverPrintedOrLogged(t *testing.T) {
 		}
 	}
 }
+
+func TestAReceiverThatIsHeldByValuePrintsNoSecret(t *testing.T) {
+	receiver := *on(t, delegation.Dir(t.TempDir())).Receiver
+	type holder struct{ receiver delegation.Receiver } // fmt cannot call this field's methods
+	for _, value := range []any{receiver, holder{receiver}} {
+		for _, verb := range []string{"%v", "%+v", "%#v", "%s", "%q"} {
+			out := fmt.Sprintf(verb, value)
+			if strings.Contains(out, secret) || strings.Contains(out, fmt.Sprintf("%d", []byte(secret))) {
+				t.Errorf("%s prints the secret of a %T", verb, value)
+			}
+		}
+	}
+}
+
+func TestARevocationIsTakenWhateverItsOtherDataHolds(t *testing.T) {
+	a := on(t, delegation.Dir(t.TempDir()))
+	event := revoked(wallet, later)
+	dataOf(event)["chain"], dataOf(event)["encryptedDelegatedShare"] = []string{"EVM"}, ""
+	a.deliver(created(t, wallet, noon, "a"), event)
+	rig.Equal(t, a.holds(wallet), "none")
+}

@@ -26,21 +26,28 @@ const (
 // webhook turns Dynamic's requests into records.
 type webhook struct {
 	environmentID string
-	secret        []byte
+	secret        *string // a pointer, so that fmt never reaches it
 }
 
-// event is a delegation or a revocation, as Dynamic sends it.
+// event is what a delegation and a revocation have in common. Nothing else is
+// read from a revocation, so that nothing else can make it fail.
 type event struct {
 	EnvironmentID string `json:"environmentId"`
 	Timestamp     string `json:"timestamp"`
-	UserID        string `json:"userId"`
 	Data          struct {
-		WalletID string    `json:"walletId"`
-		UserID   string    `json:"userId"`
-		Chain    string    `json:"chain"`
-		Address  string    `json:"publicKey"`
-		Share    *envelope `json:"encryptedDelegatedShare"`
-		APIKey   *envelope `json:"encryptedWalletApiKey"`
+		WalletID string `json:"walletId"`
+	} `json:"data"`
+}
+
+// createdEvent is the rest of a delegation.
+type createdEvent struct {
+	UserID string `json:"userId"`
+	Data   struct {
+		UserID  string    `json:"userId"`
+		Chain   string    `json:"chain"`
+		Address string    `json:"publicKey"`
+		Share   *envelope `json:"encryptedDelegatedShare"`
+		APIKey  *envelope `json:"encryptedWalletApiKey"`
 	} `json:"data"`
 }
 
@@ -65,7 +72,7 @@ func (h *webhook) read(w http.ResponseWriter, req *http.Request) (*record, *refu
 func (h *webhook) signed(body []byte, header string) bool {
 	digits, ok := strings.CutPrefix(header, "sha256=")
 	signature, err := hex.DecodeString(digits)
-	mac := hmac.New(sha256.New, h.secret)
+	mac := hmac.New(sha256.New, []byte(*h.secret))
 	mac.Write(body)
 	return ok && err == nil && hmac.Equal(signature, mac.Sum(nil))
 }
@@ -104,6 +111,16 @@ func (h *webhook) parse(body []byte) (*record, *refusal) {
 	case revoked:
 		rec.Revoked = true
 		return rec, nil
+	}
+	return addGrant(rec, body)
+}
+
+// addGrant completes rec from the body of a delegation.
+func addGrant(rec *record, body []byte) (*record, *refusal) {
+	var e createdEvent
+	switch {
+	case json.Unmarshal(body, &e) != nil:
+		return nil, refuse(http.StatusBadRequest, "a field of the event has the wrong type")
 	case e.Data.Share == nil || e.Data.APIKey == nil:
 		return nil, refuse(http.StatusBadRequest, "the event lacks its encrypted share or API key")
 	}
