@@ -9,10 +9,16 @@ import (
 	"os"
 	"os/exec"
 	"sync"
+	"time"
 )
 
 //go:embed child.mjs
 var script string
+
+// drainLimit is how long replies are read after the process has ended. The pipe
+// normally ends with it, but not if a process that it started holds the pipe too,
+// as the helper of a version manager's script may.
+const drainLimit = time.Second
 
 // child is one Node process. It matches replies to requests, and knows nothing of
 // what they mean.
@@ -65,12 +71,14 @@ func startChild(ctx context.Context, cfg Config) (*child, error) {
 		pending:  map[uint64]chan<- reply{},
 	}
 	go func() {
-		var pipes sync.WaitGroup
-		pipes.Go(func() { c.write(ctx, requestsOut) })
-		pipes.Go(func() { c.read(repliesIn) })
+		var writer, reader sync.WaitGroup
+		writer.Go(func() { c.write(ctx, requestsOut) })
+		reader.Go(func() { c.read(repliesIn) })
+		context.AfterFunc(ctx, func() { closeAll(requestsOut, repliesIn) }) // unblocks both
 		_ = cmd.Wait()
-		kill()
-		pipes.Wait()
+		_ = repliesIn.SetReadDeadline(time.Now().Add(drainLimit))
+		reader.Wait() // it ends ctx
+		writer.Wait()
 		c.exitErr = exitError{cmd.ProcessState.String()}
 		close(c.exited)
 	}()

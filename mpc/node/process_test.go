@@ -196,3 +196,48 @@ func TestEvenAFrozenChildEndsWithAParentThatIsKilled(t *testing.T) {
 	_, _ = parent.Process.Kill(), parent.Wait()
 	eventually(t, "the child ends", func() bool { return gone(pid) })
 }
+
+// wrap puts a script in front of Node, as version managers do. The script starts
+// a helper, which inherits the child's pipes, and then runs last. wrap returns a
+// function that lists the helpers.
+func wrap(t *testing.T, cfg *node.Config, last string) (helpers func() []string) {
+	script := fmt.Sprintf("#!/bin/sh\nnode=%q\n%q 120 &\necho $! >>helpers\n%s\n", cfg.Node, rig.Need(t, "sleep"), last)
+	cfg.Node = filepath.Join(cfg.Dir, "wrapper")
+	rig.OK(t, os.WriteFile(cfg.Node, []byte(script), 0o700))
+	helpers = func() []string {
+		pids, _ := os.ReadFile(filepath.Join(cfg.Dir, "helpers"))
+		return strings.Fields(string(pids))
+	}
+	t.Cleanup(func() {
+		for _, pid := range helpers() {
+			_ = syscall.Kill(rig.Must(strconv.Atoi(pid))(t), syscall.SIGKILL)
+		}
+	})
+	return helpers
+}
+
+func TestStartGivesUpOnAWrapperThatWaitsForItsHelper(t *testing.T) {
+	cfg := install(t)
+	helpers := wrap(t, &cfg, "wait")
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	started := rig.Go(func() error { return rig.Err(node.Start(ctx, cfg)) })
+	eventually(t, "the helper runs", func() bool { return len(helpers()) > 0 })
+	cancel()
+	select {
+	case err := <-started:
+		rig.Is(t, err, context.Canceled)
+	case <-time.After(15 * time.Second):
+		t.Error("Start outlasted its context")
+	}
+}
+
+func TestACrashIsNoticedWhileAHelperHoldsThePipes(t *testing.T) {
+	cfg := install(t)
+	wrap(t, &cfg, `exec "$node" "$@"`)
+	party := rig.Must(node.Start(t.Context(), cfg))(t)
+	ctx, cancel := context.WithTimeout(t.Context(), 15*time.Second)
+	defer cancel()
+	rig.Says(t, rig.Err(act(ctx, party, "crash")), "the Node process ended")
+	rig.OK(t, rig.Err(act(ctx, party, "report")), party.Close())
+}
