@@ -36,6 +36,8 @@ func TestModel(t *testing.T) {
 	}
 	rig.OK(t, flag.Set("rapid.checks", strconv.Itoa(*modelSteps/stepsPerRun)), flag.Set("rapid.nofailfile", "true"))
 	var total tally
+	var lastFailure []string
+	defer func() { t.Log(strings.Join(lastFailure, "\n")) }()
 	rapid.Check(t, func(rt *rapid.T) {
 		steps := rapid.SliceOfN(rapid.Custom(drawStep), stepsPerRun, stepsPerRun).Draw(rt, "steps")
 		var w *world
@@ -50,7 +52,7 @@ func TestModel(t *testing.T) {
 			w.end()
 		}) // panics if a goroutine is left behind
 		if len(w.broken) > 0 {
-			rt.Log(strings.Join(w.trace, "\n"))
+			lastFailure = w.trace // a race may not come again when rapid replays the steps
 			rt.Fatalf("broken: %s", w.broken[0])
 		}
 		total.add(w.tally)
