@@ -102,6 +102,13 @@ func (a *account) updateProfile(ctx context.Context, fields map[string]string) e
 	if err != nil {
 		return errs.Invalid("stepup: %w", err)
 	}
+	if body.HasMetadata() {
+		var old wire.Metadata
+		if err := a.do(ctx, api.Call{Method: http.MethodGet, Path: "users", Out: &old}); err != nil {
+			return err
+		}
+		body.KeepMetadata(old)
+	}
 	var reply wire.UserUpdated
 	before := a.sessions.Unfinished()
 	if err := a.do(ctx, api.Call{Method: http.MethodPut, Path: "users", In: body, Out: &reply}); err != nil {

@@ -331,11 +331,11 @@ func (c *Client) SignOut(ctx context.Context) error {
 		ctx, cancel = retry.KeepDeadline(ctx) // a prompt's context is about to end
 		defer cancel()
 	}
-	signOut := c.sessions.BeginSignOut()
-	c.stepUp.dismissOthers()
-	c.signIns.dismiss()
 	c.users.forget()
-	return signOut.Finish(ctx)
+	return c.sessions.SignOut(ctx, func() {
+		c.stepUp.dismissOthers()
+		c.signIns.dismiss()
+	})
 }
 
 // Credentials and factors.
@@ -402,7 +402,8 @@ func (c *Client) AcknowledgeRecoveryCodes(ctx context.Context) error {
 
 // UpdateProfile sets profile fields by name, such as firstName. A yes-or-no field,
 // such as policiesConsent, takes "true" or "false". A name that Dynamic does not
-// have is sent as one of the environment's custom fields. If a sign-in still lacks a
+// have is sent as one of the environment's custom fields, beside those that the
+// user has. If a sign-in still lacks a
 // field afterwards, the error is a [*SignInError].
 func (c *Client) UpdateProfile(ctx context.Context, fields map[string]string) error {
 	return c.account().updateProfile(ctx, fields)

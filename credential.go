@@ -114,7 +114,8 @@ func credentialFrom(w wire.Credential) Credential {
 // userCredential is one of the user's credentials.
 type userCredential struct {
 	Credential
-	signsIn bool
+	signsIn  bool
+	lastUsed bool // it is the one that the user last signed in with or selected
 }
 
 type userCredentials []userCredential
@@ -122,7 +123,7 @@ type userCredentials []userCredential
 func credentialsOf(user *wire.User) userCredentials {
 	creds := make(userCredentials, len(user.Credentials))
 	for i, cred := range user.Credentials {
-		creds[i] = userCredential{credentialFrom(cred), cred.SignInEnabled}
+		creds[i] = userCredential{credentialFrom(cred), cred.SignInEnabled, cred.ID == user.LastCredentialID}
 	}
 	return creds
 }
@@ -139,13 +140,13 @@ func (c *userCredential) texts() []*string {
 }
 
 // packedCredentials is userCredentials in a third of the memory, for an idle client to
-// keep. Each credential is its two flags and then its texts, each after its length.
+// keep. Each credential is its three flags and then its texts, each after its length.
 type packedCredentials string
 
 func (creds userCredentials) pack() packedCredentials {
 	var packed []byte
 	for _, c := range creds {
-		packed, _ = binary.Append(packed, binary.BigEndian, []bool{c.Embedded, c.signsIn}) // bools always encode
+		packed, _ = binary.Append(packed, binary.BigEndian, []bool{c.Embedded, c.signsIn, c.lastUsed}) // bools always encode
 		for _, field := range c.texts() {
 			packed = append(binary.AppendUvarint(packed, uint64(len(*field))), *field...)
 		}
@@ -155,8 +156,8 @@ func (creds userCredentials) pack() packedCredentials {
 
 func (packed packedCredentials) unpack() (creds userCredentials) {
 	for rest := string(packed); rest != ""; {
-		c := userCredential{Credential{Embedded: rest[0] == 1}, rest[1] == 1}
-		rest = rest[2:]
+		c := userCredential{Credential{Embedded: rest[0] == 1}, rest[1] == 1, rest[2] == 1}
+		rest = rest[3:]
 		for _, field := range c.texts() {
 			length, n := binary.Uvarint([]byte(rest[:min(len(rest), binary.MaxVarintLen64)]))
 			*field, rest = rest[n:][:length], rest[n:][length:]

@@ -183,9 +183,13 @@ func unlinkCall(cred Credential, user userCredentials) api.Call {
 	case KindWallet:
 		body = wire.Unlink{WalletID: cred.ID}
 	}
-	// Dynamic's React SDK names the wallet that is to be primary afterwards.
-	if i := slices.IndexFunc(user, func(c userCredential) bool { return c.Kind == KindWallet && c.ID != cred.ID }); i >= 0 {
-		body.PrimaryWalletID = strings.TrimSuffix(user[i].ID, "-zerodev")
+	// Dynamic's React SDK names the user's primary wallet, unless that is the one to go.
+	// For any other credential the server seems to need a wallet, so the first will do.
+	for _, c := range user {
+		isFallback := cred.Kind != KindWallet && body.PrimaryWalletID == ""
+		if c.Kind == KindWallet && c.ID != cred.ID && (c.lastUsed || isFallback) {
+			body.PrimaryWalletID = strings.TrimSuffix(c.ID, "-zerodev")
+		}
 	}
 	return api.Call{Method: http.MethodPost, Path: "verify/unlink", In: body}
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -172,10 +174,33 @@ func TestLinkOfASecondAccountAtOneProviderReturnsTheNewOne(t *testing.T) {
 	}
 }
 
-func TestUnlinkNamesTheWalletThatIsPrimaryAfterwards(t *testing.T) {
+func TestUnlinkNamesThePrimaryWallet(t *testing.T) {
 	r := rig.New(t)
 	r.Configure(stepuptest.Settings{RequirePrimaryWallet: true})
 	rig.OK(t, r.Client().Unlink(t.Context(), r.Spare()))
+
+	var sent string
+	r.Intercept("/unlink", func(req *http.Request, _ http.RoundTripper) (*http.Response, error) {
+		sent = string(rig.Must(io.ReadAll(req.Body))(t))
+		return &http.Response{StatusCode: 200, Body: http.NoBody}, nil
+	})
+	r.SetPolicy(stepup.ScopeCredentialUnlink, stepuptest.Policy{})
+	for id, want := range map[string]string{
+		"social": `{"verifiedCredentialId":"social","primaryWalletId":"b"}`, "a": `{"walletId":"a","primaryWalletId":"b"}`, "b-zerodev": `{"walletId":"b-zerodev"}`,
+	} {
+		r.Inject(stepuptest.Fault{Route: "GET users", Status: 200, Body: `{"lastVerifiedCredentialId":"b-zerodev","verifiedCredentials":[
+			{"id":"a","format":"blockchain"},{"id":"b-zerodev","format":"blockchain"},{"id":"social","format":"oauth"}]}`})
+		rig.OK(t, r.Client().Unlink(t.Context(), id))
+		rig.Equal(t, sent, want)
+	}
+}
+
+func TestUpdatingOneCustomFieldKeepsTheOthers(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	rig.OK(t, c.UpdateProfile(t.Context(), map[string]string{"shoe": "9", "hat": "S"}), c.UpdateProfile(t.Context(), map[string]string{"hat": "M"}))
+	_, user := rig.Do(t, c.Transport(), r.Request(t.Context(), "GET users", ""))
+	rig.Equal(t, strings.Contains(user, `"metadata":{"hat":"M","shoe":"9"}`), true)
 }
 
 func TestRefusalsOfALinkHaveTheirKinds(t *testing.T) {

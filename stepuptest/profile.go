@@ -115,7 +115,9 @@ func (c *call) updateUser() (any, error) {
 			c.user.profile.fields[name] = value
 		}
 	}
-	maps.Copy(c.user.profile.metadata, in.Metadata)
+	if in.Metadata != nil { // Dynamic replaces it whole
+		c.user.profile.metadata = in.Metadata
+	}
 	if in.MFABackupCodeAcknowledgement != "" {
 		c.user.savedCodes = in.MFABackupCodeAcknowledgement
 	}

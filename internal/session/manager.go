@@ -221,11 +221,13 @@ func (m *Manager) Unfinished() *Unfinished { return m.signIns.waiting() }
 // CanSignIn reports whether a call with this context may sign in by itself.
 func (m *Manager) CanSignIn(ctx context.Context) bool { return m.signIns.possible(ctx) }
 
-// BeginSignOut signs the client out at once. Call Finish on the result.
-func (m *Manager) BeginSignOut() *SignOut {
-	out := beginSignOut(&m.reader, m.admission.remote)
-	m.signIns.queue.FailAll(ErrUserChanged, func(string) bool { return true })
-	return out
+// SignOut signs the client out at once, and then clears the store and revokes the
+// session. On the way it calls endPrompts, for the layer above to end its own.
+func (m *Manager) SignOut(ctx context.Context, endPrompts func()) error {
+	return beginSignOut(&m.reader, m.admission.remote).finish(ctx, func() {
+		m.signIns.queue.FailAll(ErrUserChanged, func(string) bool { return true })
+		endPrompts()
+	})
 }
 
 // InPromptTurn runs f while no other client of the store is prompting. The context

@@ -17,10 +17,10 @@ import (
 // of a sign-in to end. What a slower store shows may be a later sign-in.
 const readTimeout = time.Second
 
-// SignOut is one sign-out. It ends the sign-ins that the client knows of, and the
+// signOut is one sign-out. It ends the sign-ins that the client knows of, and the
 // one that the store holds now. It collects their sessions to revoke, some of which
 // may come to light only when an unreachable store returns.
-type SignOut struct {
+type signOut struct {
 	reader *reader
 	remote remote
 	before access // the client's, until the sign-out began
@@ -34,8 +34,8 @@ type SignOut struct {
 }
 
 // beginSignOut signs the client out at once, with no I/O.
-func beginSignOut(r *reader, remote remote) *SignOut {
-	o := &SignOut{reader: r, remote: remote, newID: rand.Text()}
+func beginSignOut(r *reader, remote remote) *signOut {
+	o := &signOut{reader: r, remote: remote, newID: rand.Text()}
 	r.changeAccess(func(a access) access {
 		o.before = a
 		return a.withSignOut()
@@ -52,7 +52,7 @@ func beginSignOut(r *reader, remote remote) *SignOut {
 }
 
 // end adds a sign-in to those that are to leave the store and be revoked.
-func (o *SignOut) end(signIn record) {
+func (o *signOut) end(signIn record) {
 	o.collect(signIn.session, false)
 	o.writes = append(o.writes, o.reader.store.enqueue(signIn.session.life(), func(state tokenstate.State) tokenstate.State {
 		next := applySignOut(state, signIn, o.newID)
@@ -63,7 +63,7 @@ func (o *SignOut) end(signIn record) {
 	}))
 }
 
-func (o *SignOut) collect(s *Session, emptied bool) {
+func (o *signOut) collect(s *Session, emptied bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.emptied = o.emptied || emptied
@@ -72,11 +72,15 @@ func (o *SignOut) collect(s *Session, emptied bool) {
 	}
 }
 
-// Finish clears the store and revokes the sessions. It goes on if ctx ends first.
-func (o *SignOut) Finish(ctx context.Context) error {
+// finish clears the store and revokes the sessions. It goes on if ctx ends first.
+func (o *signOut) finish(ctx context.Context, endPrompts func()) error {
 	o.reader.notify(ctx)
 	return outlive(ctx, func(ctx context.Context) error {
-		readErr := o.endStored(ctx)
+		state, readErr := o.read(ctx)
+		// Only now, since a replica that gets the prompt's turn may sign in at once.
+		if endPrompts(); readErr == nil {
+			readErr = o.endStored(ctx, recordOf(state))
+		}
 		if readErr == nil {
 			o.reader.changeAccess(func(a access) access {
 				a.storeClosed = a.storeClosed && a.signOuts != o.before.signOuts+1
@@ -96,26 +100,29 @@ func (o *SignOut) Finish(ctx context.Context) error {
 	})
 }
 
-func (o *SignOut) wasEmptied() bool {
+func (o *signOut) wasEmptied() bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.emptied
 }
 
-// endStored ends what the store holds, if that is a sign-in which the client has not
-// seen, and may use.
-func (o *SignOut) endStored(ctx context.Context) error {
+func (o *signOut) read(ctx context.Context) (tokenstate.State, error) {
 	timeout := writeTimeout
 	if len(o.known()) > 0 {
 		timeout = readTimeout
 	}
-	reading, cancel := context.WithTimeout(ctx, timeout)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	state, err := o.reader.store.load(reading)
-	if err != nil || !o.reader.access.Load().signedOut { // or the client has signed in again already
-		return err
+	return o.reader.store.load(ctx)
+}
+
+// endStored ends what the store holds, if that is a sign-in which the client has not
+// seen, and may use.
+func (o *signOut) endStored(ctx context.Context, stored record) error {
+	if !o.reader.access.Load().signedOut {
+		return nil // the client has signed in again already
 	}
-	stored, a := recordOf(state), o.before
+	a := o.before
 	if a.unproven && sameUser(stored.session, a.given) {
 		// The store is this client's to sign out only if Dynamic accepts its JWT.
 		if err := o.remote.verify(ctx, a.given); err == nil {
@@ -130,14 +137,14 @@ func (o *SignOut) endStored(ctx context.Context) error {
 	return nil
 }
 
-func (o *SignOut) known() []*Session {
+func (o *signOut) known() []*Session {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	return o.sessions
 }
 
 // revoke ends at Dynamic the sessions that have not been tried yet.
-func (o *SignOut) revoke(ctx context.Context) (err error) {
+func (o *signOut) revoke(ctx context.Context) (err error) {
 	o.mu.Lock()
 	sessions := o.sessions[o.revoked:]
 	o.revoked = len(o.sessions)
@@ -151,7 +158,7 @@ func (o *SignOut) revoke(ctx context.Context) (err error) {
 	return err
 }
 
-func (o *SignOut) revokeOnceWritten(ctx context.Context) {
+func (o *signOut) revokeOnceWritten(ctx context.Context) {
 	for _, w := range o.writes {
 		<-w.done
 	}

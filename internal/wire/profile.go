@@ -26,7 +26,7 @@ func NewProfileUpdate(fields map[string]string) (ProfileUpdate, error) {
 	if len(fields) == 0 {
 		return nil, errors.New("there are no fields to update")
 	}
-	update, metadata := ProfileUpdate{}, map[string]string{}
+	update, metadata := ProfileUpdate{}, map[string]json.RawMessage{}
 	for name, value := range fields {
 		switch {
 		case name == "":
@@ -40,11 +40,25 @@ func NewProfileUpdate(fields map[string]string) (ProfileUpdate, error) {
 			}
 			update[name] = strconv.AppendBool(nil, yes)
 		default:
-			metadata[name] = value
+			metadata[name], _ = json.Marshal(value)
 		}
 	}
 	if len(metadata) > 0 {
 		update["metadata"], _ = json.Marshal(metadata)
 	}
 	return update, nil
+}
+
+// Metadata is the part of GET users that holds an environment's own fields.
+type Metadata struct {
+	Fields map[string]json.RawMessage `json:"metadata"`
+}
+
+// HasMetadata reports whether the update sets any of an environment's own fields.
+func (u ProfileUpdate) HasMetadata() bool { return u["metadata"] != nil }
+
+// KeepMetadata adds the user's other custom fields, since Dynamic replaces them all.
+func (u ProfileUpdate) KeepMetadata(old Metadata) {
+	_ = json.Unmarshal(u["metadata"], &old.Fields) // NewProfileUpdate wrote it, and it goes over the old
+	u["metadata"], _ = json.Marshal(old.Fields)
 }

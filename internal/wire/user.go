@@ -26,6 +26,7 @@ type User struct {
 		Name     string `json:"name"`
 		Required bool   `json:"required"`
 	} `json:"missingFields"`
+	LastCredentialID string `json:"lastVerifiedCredentialId"`
 	// SavedRecoveryCodes is "pending" until the user has acknowledged their codes.
 	SavedRecoveryCodes string `json:"mfaBackupCodeAcknowledgement"`
 }
