@@ -41,7 +41,7 @@ var otherFiles = []struct{ word, advice string }{
 // ParseKey reads an RSA private key of at least 2,048 bits, for Config.Key. It
 // takes the text of a PKCS #1 or PKCS #8 PEM file, of at most 64 KiB. The text may
 // have any line ends, or have them escaped as \n, and may be in quotes, as an
-// environment variable often is. The key that it returns prints as no secret.
+// environment variable often is. Printing the key that it returns shows no secret.
 func ParseKey(pem []byte) (crypto.Decrypter, error) {
 	key, err := parseKey(pem)
 	if err == nil {

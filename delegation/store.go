@@ -10,7 +10,8 @@ import (
 )
 
 // Store keeps one record for each wallet. [Dir] and the package delegation/redis
-// provide stores, and a table with a name and a value makes another.
+// provide stores. To write your own, a database table with a name and a value is
+// enough.
 //
 // A record is never empty, and its secrets are already encrypted. A name has at
 // most 200 lower-case letters, digits, dots, hyphens and underscores. Every method

@@ -19,8 +19,9 @@ import (
 )
 
 // Generator is an authenticator app for a bot, and a [stepup.Method] that needs
-// nobody there. It follows the server's clock, and never sends a code twice: a
-// second proof within one period waits for the next, until its context ends.
+// nobody there. It follows the server's clock, and never sends a code twice. A
+// second proof within one period, which is usually 30 seconds, waits for the next
+// period or until its context ends.
 //
 // Whoever holds its secret can pass MFA, so keep it apart from the session.
 // Make one with NewGenerator.
@@ -112,12 +113,13 @@ func (g *Generator) Begin(context.Context, *stepup.Proof) error {
 	return nil
 }
 
-// Ask implements stepup.Method. One refusal may mean that a person's app used
-// the same code. After two it gives up, since more would lock the user out.
+// Ask implements stepup.Method. If Dynamic refuses a code, it tries the next one,
+// since a person's app may have used the first. After two refusals it gives up,
+// because more would lock the user out.
 func (g *Generator) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
 	return p.AskCode(ctx, func(ctx context.Context, r stepup.CodeRequest) (string, error) {
 		if r.Attempt > 2 {
-			return "", fmt.Errorf("mfa: two codes were refused, so the secret may not be this device's: %w", r.LastError)
+			return "", fmt.Errorf("mfa: two codes were refused, so the secret may not be this authenticator app's: %w", r.LastError)
 		}
 		at, err := p.ClaimPeriod(ctx, g.period)
 		if err != nil {

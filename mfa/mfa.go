@@ -1,5 +1,6 @@
-// Package mfa proves a second factor: a TOTP device or a recovery code. Passkeys
-// are in the package passkey.
+// Package mfa proves a second factor, which is called multi-factor authentication
+// (MFA). It takes a code from an authenticator app (TOTP), or a recovery code.
+// Passkeys are in the package passkey.
 package mfa
 
 import (
@@ -28,7 +29,7 @@ func (t typed) Accepts(c stepup.Credential) bool { return c.Kind == t.kind }
 
 func (t typed) Validate(p *stepup.Proof) error {
 	if p.Blocking && t.ask == nil {
-		return errs.Invalid("mfa: the method has no CodeFunc, so it serves only split proofs")
+		return errs.Invalid("mfa: the method has no CodeFunc, so it serves only split proofs: give it one")
 	}
 	return nil
 }

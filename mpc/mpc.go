@@ -17,8 +17,8 @@ import (
 	"github.com/stepup-go/stepup"
 )
 
-// Share is a client key share: the JSON that Dynamic's library made. It prints,
-// logs and marshals as nothing.
+// Share is a client key share: the JSON that Dynamic's library made. It is a
+// secret, so fmt, slog and encoding/json show none of it.
 type Share struct {
 	json *string // fmt shows only the address, even inside another package's struct
 }

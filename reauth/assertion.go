@@ -34,9 +34,10 @@ type AssertionRequest struct {
 // the claims sub, scope, a unique jti, and exp. [AssertionKey.Sign] is one.
 type AssertionFunc func(context.Context, AssertionRequest) (string, error)
 
-// Assertion steps up on the word of the app's backend, with nobody asked. It
-// serves users who signed in by external auth, and stands in for their MFA too.
-// For a split proof fetch may be nil, and the answer is the JWT.
+// Assertion steps up with a JWT in which the app's own backend vouches for the
+// user, so nobody is asked. It works for users who signed in through the app's own
+// auth, even if they have MFA. For a split proof fetch may be nil, and the answer
+// is the JWT.
 func Assertion(fetch AssertionFunc) stepup.Method { return assertion{fetch} }
 
 // ExternalIdentity is a user of the app's own auth, to sign in with.
@@ -51,7 +52,7 @@ func (assertion) Accepts(c stepup.Credential) bool { return c.Kind == stepup.Kin
 
 func (m assertion) Validate(p *stepup.Proof) error {
 	if p.Blocking && m.fetch == nil {
-		return errs.Invalid("reauth: the assertion method has no AssertionFunc, so it serves only split proofs")
+		return errs.Invalid("reauth: the assertion method has no AssertionFunc, so it serves only split proofs: give it one")
 	}
 	return nil
 }

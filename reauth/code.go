@@ -19,7 +19,8 @@ func Email(ask stepup.CodeFunc) stepup.Method {
 	return sentCode{stepup.KindEmail, "emailVerifications/", ask}
 }
 
-// SMS is Email for a phone.
+// SMS proves a phone number, with a code that Dynamic texts and ask collects. For
+// a split proof ask may be nil, and the answer is the code.
 func SMS(ask stepup.CodeFunc) stepup.Method {
 	return sentCode{stepup.KindPhone, "smsVerifications/", ask}
 }
@@ -39,7 +40,7 @@ func (m sentCode) Validate(p *stepup.Proof) error {
 		return err
 	}
 	if p.Blocking && m.ask == nil {
-		return errs.Invalid("reauth: the method has no CodeFunc, so it serves only split proofs")
+		return errs.Invalid("reauth: the method has no CodeFunc, so it serves only split proofs: give it one")
 	}
 	return nil
 }

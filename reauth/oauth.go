@@ -73,7 +73,7 @@ func codeIn(callback string, p *stepup.Proof) (string, error) {
 	// ParseQuery skips a parameter that it cannot read, which is then not ours.
 	query, _ := url.ParseQuery(separators.Replace(callback))
 	if state, _ := stateOf(p); !hasState(query, state) {
-		return "", errs.Invalid("reauth: the callback URL is not this proof's: its state differs")
+		return "", errs.Invalid("reauth: the callback URL belongs to another proof: its state differs")
 	}
 	if code := query.Get(codeParam); code != "" {
 		return code, nil

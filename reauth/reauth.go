@@ -2,7 +2,9 @@
 // wallet, a social account, or a user of the app's own auth.
 //
 // Each has a [stepup.Method], for step-up, and a [stepup.Identity], to sign in
-// with and, for all but the last, to link.
+// with. Every identity but that of the app's own auth can also be linked. A method
+// waits for the person's answer, unless it is used in a split proof, which
+// [stepup.Challenge.Begin] begins and [stepup.Client.Finish] ends.
 //
 // An address, key, signature or URL that can never work gives an error that
 // matches [stepup.ErrInvalidInput], before anything is sent. A malformed code

@@ -119,7 +119,7 @@ func (m wallet) draft(p *stepup.Proof) (draft, error) {
 	return draft{chain, origin.Host, address, network}, nil
 }
 
-var errNoSigner = errs.Invalid("reauth: the wallet method has no Signer, so it serves only split proofs")
+var errNoSigner = errs.Invalid("reauth: the wallet method has no Signer, so it serves only split proofs: give it one")
 
 // A nonce is one word, so that the server cannot add lines to what is signed.
 var noncePattern = regexp.MustCompile(`^[\w-]{1,256}$`)

@@ -60,7 +60,8 @@ type Fault struct {
 	Body string
 }
 
-// Inject arms a fault. A request is hit by the oldest one that matches it.
+// Inject makes later requests fail as f describes. If several faults match a
+// request, the oldest applies.
 func (s *Server) Inject(f Fault) {
 	f.Header = f.Header.Clone()
 	s.locked(func() { s.faults = append(s.faults, &f) })

@@ -45,8 +45,8 @@ type Settings struct {
 	// step. The session is unfinished all the same.
 	BasicWhilePending bool
 
-	// SignInPasskeys makes passkeys no MFA. They are then offered beside a user's
-	// other credentials, and come with no recovery codes.
+	// SignInPasskeys keeps passkeys from counting as MFA. They are then offered beside
+	// a user's other credentials, and come with no recovery codes.
 	SignInPasskeys bool
 	// NoRecoveryCodes turns recovery codes off.
 	NoRecoveryCodes bool
@@ -60,7 +60,7 @@ type Settings struct {
 	// GateUserUpdate makes PUT users demand a token for user:update.
 	GateUserUpdate bool
 	// UnverifiedContacts makes PUT users save an email address or a phone number to
-	// the profile, with no code. No credential comes of it.
+	// the profile, with no code. It does not become a credential.
 	UnverifiedContacts bool
 	// MergeAccounts makes linking another user's credential an attempt to merge the
 	// two users, which fails with merge_accounts_invalid.

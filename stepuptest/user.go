@@ -72,7 +72,8 @@ func (u *User) RevokeSessions() {
 // the Kind, which is email, phone, wallet, social or external; any other is
 // listed as it is. A user with an external credential counts as signed in by it.
 // A wallet that is Embedded is one of Dynamic's own smart-contract wallets, which
-// proves nothing and has no key here; [User.AddWallet] makes one that has.
+// cannot be used as proof and has no key here; [User.AddWallet] makes one that
+// has.
 func (u *User) Add(c stepup.Credential) (id string) {
 	cred := credential{Format: string(c.Kind), SignInEnabled: true}
 	switch cred.Format {

@@ -15,7 +15,7 @@ import (
 
 var (
 	// ErrNoTerminal means that the process has no terminal to ask on.
-	ErrNoTerminal = errors.New("terminal: there is no terminal to ask on; configure a method that needs nobody")
+	ErrNoTerminal = errors.New("terminal: there is no terminal to ask on; use a method that needs no person, such as a wallet key")
 	// ErrInterrupted means that the person pressed Ctrl-C or Ctrl-D.
 	ErrInterrupted = errors.New("terminal: interrupted")
 )

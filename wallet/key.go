@@ -17,8 +17,8 @@ import (
 )
 
 // Key is a wallet's exported private key. Whoever has it controls the wallet, so
-// it prints, logs and marshals as nothing. Its methods give it out in the forms
-// that other wallets import.
+// fmt, slog and encoding/json show none of it. Its methods give it out in the
+// forms that other wallets import.
 type Key struct {
 	chain   stepup.Chain
 	address string

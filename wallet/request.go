@@ -23,7 +23,8 @@ type Request struct {
 	// are decimal strings, addresses have their checksum, bytes are 0x and hex,
 	// arrays are []any, and structs are map[string]any.
 	TypedData *apitypes.TypedData
-	// Message is a message to sign, with no prefix. An empty one is not nil.
+	// Message is a message to sign, with no prefix. It is not nil even if the message
+	// is empty.
 	Message []byte
 	// SolanaTx is the serialized message of a Solana transaction for Cluster.
 	SolanaTx []byte

@@ -1,4 +1,6 @@
-// Package passkey proves and registers passkeys, through WebAuthn.
+// Package passkey proves and registers passkeys, through WebAuthn. A person's
+// passkey is in their browser, so a server relays it with a split proof.
+// [Software] holds passkeys for bots and tests.
 package passkey
 
 import (
@@ -50,7 +52,7 @@ func (m method) Validate(p *stepup.Proof) error {
 	switch software, isSoftware := m.auth.(*Software); {
 	case !p.Blocking:
 	case m.auth == nil, isSoftware && software == nil:
-		return errs.Invalid("passkey: the method has no Authenticator, so it serves only split proofs")
+		return errs.Invalid("passkey: the method has no Authenticator, so it serves only split proofs: give it one")
 	case isSoftware && p.Origin == "":
 		return errNoOrigin
 	}

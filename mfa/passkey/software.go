@@ -27,9 +27,9 @@ import (
 // Software is an Authenticator in memory, for bots and tests. Its zero value
 // holds no passkey, and it is safe for concurrent use.
 //
-// It claims a present and verified user without asking anyone, and it is only
-// as safe as the bytes that it is saved to. Like a synced passkey it keeps no
-// counter, so a copy saved once stays good, on any number of machines.
+// It tells Dynamic that the user is present and verified, without asking anyone.
+// Whoever has its saved bytes can use its passkeys. Like a synced passkey it keeps
+// no counter, so a copy saved once stays good, on any number of machines.
 type Software struct {
 	mu   sync.Mutex
 	keys []*softKey

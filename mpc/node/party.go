@@ -34,8 +34,8 @@ var signatureSizes = map[stepup.Chain]int{stepup.ChainEVM: 65, stepup.ChainSolan
 //
 // If the process crashes, the jobs that it had fail, and the next job starts
 // another. A job whose context ends returns at once, but the library cannot stop
-// its ceremony. If that is still going 30 seconds later, the process is replaced,
-// and ends when its other jobs have.
+// its ceremony. If that is still going 30 seconds later, new jobs go to a new
+// process, and the old one ends once its other jobs are done.
 type Party struct{ supervisor *supervisor }
 
 var _ mpc.Party = (*Party)(nil)

@@ -1,7 +1,7 @@
 // Package evm makes Ethereum signers for [reauth.Wallet], with go-ethereum.
 //
-// go-ethereum is under the LGPL-3.0. A program links it only by importing
-// evm or stepuptest.
+// go-ethereum is under the LGPL-3.0. A program links it only by importing evm,
+// wallet or stepuptest.
 package evm
 
 import (

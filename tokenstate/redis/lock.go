@@ -75,7 +75,7 @@ if redis.call('GET', turn) ~= me then return 0 end
 return redis.call('DEL', turn)`)
 )
 
-var errTurnLost = fmt.Errorf("redis: %w: the turn could not be kept", tokenstate.ErrUnavailable)
+var errTurnLost = fmt.Errorf("redis: %w: the lock was lost because it could not be renewed", tokenstate.ErrUnavailable)
 
 // Lock implements tokenstate.Store, with a lease that it renews until release.
 //
