@@ -91,8 +91,8 @@ func New(cfg Config) (*Client, error) {
 	c.prompter = prompter{cfg.Prompt, c.sessions, log}
 	c.approvals = approvals{&c.env, &c.ungated, &c.scopes}
 	c.stepUp = stepUp{
-		api: c.api, sessions: c.sessions, checker: checker{&c.ungated, &c.scopes},
-		approvals: &c.approvals, prompter: &c.prompter, cache: &c.scopes, log: log,
+		api: c.api, sessions: c.sessions, held: heldTokens{c.sessions, &c.scopes, log},
+		checker: checker{&c.ungated, &c.scopes}, approvals: &c.approvals, prompter: &c.prompter,
 	}
 	c.transport = transport{c.api, c.sessions, &c.stepUp}
 	c.signIns = signInSteps{
@@ -191,7 +191,7 @@ func (c *Client) Confirm(ctx context.Context, op Operation) error {
 	}
 	defer g.places.Release()
 	if err = c.approvals.spend(ctx, snap, g.Token, g.places); err != nil && !errors.Is(err, ErrSessionExpired) {
-		c.stepUp.putBack(ctx, snap, g)
+		c.stepUp.held.putBack(ctx, snap, g)
 	}
 	return err
 }

@@ -3,9 +3,7 @@ package stepup
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
@@ -14,7 +12,6 @@ import (
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/internal/retry"
-	"github.com/stepup-go/stepup/internal/scopecache"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -23,43 +20,6 @@ import (
 // the proof, one to finish it, and the gated request.
 const requestsPerStepUp = 3
 
-// need is one caller's want of a token.
-type need struct {
-	snap   session.Snapshot
-	scopes []Scope // one, except for Elevate and Check
-	subject
-
-	// ahead is set for Elevate and Check, which leave a held token in the store.
-	ahead bool
-	// forced is set once Dynamic has refused the request, which overrules the check.
-	forced         bool
-	rejectedTokens []tokenstate.Token
-}
-
-// want describes the held tokens that would meet n for one of its scopes.
-func (n *need) want(scope Scope) session.Want {
-	if binding.IsConfirm(n.binding) {
-		return session.Want{Scope: confirmScope, For: []string{n.binding}}
-	}
-	names := []string{"", n.binding, binding.Legacy(n.op.Action, n.op.Target)}
-	return session.Want{Scope: string(scope), For: names, Except: n.rejectedTokens}
-}
-
-// tokenScopes returns the scopes that a token must have to meet n.
-func (n *need) tokenScopes() []string {
-	if binding.IsConfirm(n.binding) {
-		return []string{confirmScope}
-	}
-	return scopeNames(n.scopes)
-}
-
-// grant is what a gated request is sent with. Its JWT is empty if none is needed.
-type grant struct {
-	tokenstate.Token
-	fromStore bool              // it is single-use, and was taken out of the store
-	places    *pace.Reservation // what is left of its step-up's places in the pacer
-}
-
 type outcome = queue.Outcome[grant]
 
 // stepUp gets tokens: a held one if it can, and otherwise by the check, a prompt
@@ -67,30 +27,16 @@ type outcome = queue.Outcome[grant]
 type stepUp struct {
 	api       *api.Client
 	sessions  *session.Manager
+	held      heldTokens
 	checker   checker
 	approvals *approvals
 	prompter  *prompter
-	cache     *scopecache.Cache
-	log       *slog.Logger
 	queue     queue.Queue[grant]
-}
-
-// ready is the fast path. It reports whether a request can go at once: with a
-// multi-use token, or with an empty one because the scope is not required.
-func (s *stepUp) ready(snap *session.Snapshot, scope Scope) (token tokenstate.Token, ok bool) {
-	switch held, found := snap.Find(session.Want{Scope: string(scope), For: []string{""}}); {
-	case !found:
-		return token, s.cache.NotRequired(snap.SignInID(), string(scope), snap.At)
-	case held.SingleUse: // it has to be taken out of the store
-		return token, false
-	default:
-		return held, true
-	}
 }
 
 // obtain returns a grant for n, and the session to send it with.
 func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, error) {
-	g, missing, err := s.useHeld(ctx, n)
+	g, missing, err := s.held.use(ctx, n)
 	if err != nil || len(missing) == 0 {
 		return g, n.snap, err
 	}
@@ -106,7 +52,7 @@ func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, e
 	snap, err := s.sessions.Reload(ctx, n.snap)
 	if err != nil {
 		g.places.Release()
-		s.putBack(ctx, n.snap, g)
+		s.held.putBack(ctx, n.snap, g)
 		return grant{}, n.snap, err
 	}
 	return g, snap, nil
@@ -137,29 +83,6 @@ func (s *stepUp) challenge(ctx context.Context, n need) (*Challenge, error) {
 	return s.approvals.challenge(n.snap, n.subject, n.scopes, offered), nil
 }
 
-// useHeld meets n from what is held or known, and returns the scopes that it cannot.
-// Unless n is ahead of need, it takes a single-use token out of the store.
-func (s *stepUp) useHeld(ctx context.Context, n need) (g grant, missing []Scope, err error) {
-	for _, scope := range n.scopes {
-		var ok bool
-		if n.ahead {
-			_, ok = n.snap.Find(n.want(scope))
-		} else if g, ok, err = s.takeHeld(ctx, n, scope); err != nil {
-			return grant{}, nil, err
-		}
-		if !ok && (n.forced || !s.cache.NotRequired(n.snap.SignInID(), string(scope), n.snap.At)) {
-			missing = append(missing, scope)
-		}
-	}
-	return g, missing, nil
-}
-
-// takeHeld returns a held token for n, and removes it if it is single-use.
-func (s *stepUp) takeHeld(ctx context.Context, n need, scope Scope) (grant, bool, error) {
-	token, ok, err := s.sessions.Tokens.Take(ctx, n.snap, n.want(scope))
-	return grant{Token: token, fromStore: token.SingleUse}, ok, err
-}
-
 // wait queues for a step-up. Callers of a multi-use scope share one, and callers of
 // a single-use scope get one each.
 func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
@@ -176,11 +99,11 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 				places, out.Value.places = out.Value.places, nil
 				if !finish(out) {
 					places.Release()
-					s.putBack(ctx, n.snap, out.Value)
+					s.held.putBack(ctx, n.snap, out.Value)
 				}
 			})
 		},
-		Exclusive: func() bool { return s.expectsSingleUse(want.Scope) },
+		Exclusive: func() bool { return s.held.expectsSingleUse(want.Scope) },
 		// Not for a caller that has just been refused with this very answer.
 		Accepts: func(g grant) bool { return !n.forced || g.JWT != "" && !want.Excepts(g.Token) },
 	})
@@ -193,13 +116,6 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 	}
 	g.places = places
 	return g, nil
-}
-
-func (s *stepUp) expectsSingleUse(scope string) bool {
-	if singleUse, seen := s.cache.SingleUse(scope); seen {
-		return singleUse
-	}
-	return Scope(scope).exclusive() || scope == confirmScope
 }
 
 // run is one step-up. It calls finish once, and before it gives up the prompt's
@@ -246,11 +162,11 @@ func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out 
 	return offered, out, done
 }
 
-// reloadAndUseHeld is useHeld after a wait. It narrows n to the scopes that are still
+// reloadAndUseHeld is heldTokens.use after a wait. It narrows n to the scopes that are still
 // missing, and is done if there are none.
 func (s *stepUp) reloadAndUseHeld(ctx context.Context, n *need, read readFunc) (out outcome, done bool) {
 	if n.snap, out.Err = read(ctx, n.snap); out.Err == nil {
-		out.Value, n.scopes, out.Err = s.useHeld(ctx, *n)
+		out.Value, n.scopes, out.Err = s.held.use(ctx, *n)
 	}
 	out.OwnerOnly = out.Err == nil && (n.ahead || out.Value.SingleUse)
 	return out, len(n.scopes) == 0 || out.Err != nil
@@ -264,14 +180,13 @@ func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline
 	if err != nil {
 		return outcome{Err: err, OwnerOnly: true}
 	}
-	// A proof that the prompt makes in two halves leaves its token in the store,
-	// under a name that only this step-up knows.
+	// A blocking proof hands its token to the prompter, from approvalFlow.submit. A
+	// proof in two halves leaves it in the store, under a name that only this run knows.
 	n.binding = binding.Narrow(n.binding)
-	// A blocking proof hands its token to the prompter, from approvalFlow.submit.
 	ch := s.approvals.challenge(n.snap, n.subject, n.scopes, offered)
 	token, proved, err := s.prompter.run(ctx, ch, n.snap.User(), places)
 	if err == nil && !proved {
-		token, err = s.collect(ctx, n)
+		token, err = s.held.collect(ctx, n)
 	}
 	if err == nil && !covers(token, n.tokenScopes()) {
 		err = errNoProof
@@ -283,43 +198,8 @@ func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline
 	return outcome{Value: grant{Token: token, places: places}, OwnerOnly: token.SingleUse}
 }
 
-// collect takes the token that a prompt got through Finish, on any client of the store.
-func (s *stepUp) collect(ctx context.Context, n need) (token tokenstate.Token, err error) {
-	snap, err := s.sessions.Reload(ctx, n.snap)
-	if err == nil {
-		token, _, err = s.sessions.Tokens.Take(ctx, snap, n.want(n.scopes[0]))
-	}
-	return token, err
-}
-
 func covers(token tokenstate.Token, scopes []string) bool {
 	return !slices.ContainsFunc(scopes, func(scope string) bool { return !slices.Contains(token.Scopes, scope) })
-}
-
-// evict forgets what led to a step-up refusal: the token, or the belief that
-// none was needed.
-func (s *stepUp) evict(ctx context.Context, scope Scope, g grant) {
-	s.cache.SetRequired(string(scope))
-	if g.JWT == "" || g.SingleUse {
-		return
-	}
-	if err := s.sessions.Tokens.Remove(ctx, g.Token); err != nil {
-		s.log.WarnContext(ctx, "refused token not dropped", "scope", scope, "error", err)
-	}
-}
-
-// putBack gives back a held single-use token that the server surely did not act on.
-// One that came from a prompt is dropped, since its call is giving up.
-func (s *stepUp) putBack(ctx context.Context, snap session.Snapshot, g grant) {
-	if !g.fromStore {
-		return
-	}
-	log := s.log.With("user", snap.User(), "scope", strings.Join(g.Scopes, " "))
-	if err := s.sessions.Tokens.Add(ctx, snap, g.Token); err != nil {
-		log.InfoContext(ctx, "unspent token dropped", "error", err)
-	} else {
-		log.DebugContext(ctx, "unspent token kept")
-	}
 }
 
 // dismissOthers fails the callers of every sign-in but the current one, and ends

@@ -217,7 +217,7 @@ func TestReplicasStaySignedInWhenTheStoreIsAwayAroundARefresh(t *testing.T) {
 			time.AfterFunc(2*time.Second, func() { link.fail(storeWorks, 0) })
 			first, leave := start(t, func(ctx context.Context) error { return r.Sign(ctx, a) })
 			leave() // nothing more is asked of this replica
-			<-first
+			rig.Equal(t, errors.Is(<-first, stepup.ErrSessionExpired), false)
 			r.Count(refresh, 1)
 			rig.OK(t, r.Sign(t.Context(), b))
 			time.Sleep(3 * time.Second)

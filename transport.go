@@ -103,14 +103,14 @@ func (t *transport) send(r *session.Request, g gate) (*http.Response, error) {
 func (t *transport) firstToken(r *session.Request, g gate) (token grant, scope Scope, err error) {
 	if g.uncertain == nil {
 		var ready bool
-		if token.Token, ready = t.stepUp.ready(&r.Snapshot, g.scope); !ready {
+		if token.Token, ready = t.stepUp.held.ready(&r.Snapshot, g.scope); !ready {
 			token, r.Snapshot, err = t.stepUp.obtain(r.Context(), needOf(r, g, g.scope))
 		}
 		return token, g.scope, err
 	}
 	// The route may not be gated at all, so it gets only a token that is held.
 	for _, scope := range g.uncertain {
-		if token, found, err := t.stepUp.takeHeld(r.Context(), needOf(r, g, scope), scope); found || err != nil {
+		if token, found, err := t.stepUp.held.take(r.Context(), needOf(r, g, scope), scope); found || err != nil {
 			return token, scope, err
 		}
 	}
@@ -127,10 +127,10 @@ func (t *transport) sendWith(r *session.Request, scope Scope, token grant) (resp
 	switch {
 	case err == nil && resp.StatusCode == http.StatusForbidden && r.Failure.WantsStepUp():
 		t.api.Log(slog.LevelInfo, "server asked for step-up", &r.Request, api.ResponseAttrs(&r.Request, resp)...)
-		t.stepUp.evict(r.Context(), scope, token)
+		t.stepUp.held.evict(r.Context(), scope, token)
 		return resp, true, nil
 	case !r.MayHaveRun:
-		t.stepUp.putBack(r.Context(), r.Snapshot, token)
+		t.stepUp.held.putBack(r.Context(), r.Snapshot, token)
 	}
 	return resp, false, err
 }

@@ -60,8 +60,8 @@ func (h *headers) copyOf(r *Request) *outgoing {
 	if !r.Caller.Authorized && r.Bearer != "" {
 		set(1, HeaderAuthorization, r.Bearer)
 		if !r.Caller.Cookie && h.cookie.Load() {
-			cookies := append(header["Cookie"], sessionCookie+"="+r.Bearer[len(BearerPrefix):])
-			header["Cookie"] = []string{strings.Join(cookies, "; ")}
+			cookie := sessionCookie + "=" + r.Bearer[len(BearerPrefix):]
+			header["Cookie"] = []string{strings.Join(append(header["Cookie"], cookie), "; ")}
 		}
 	}
 	set(2, HeaderElevated, r.Token)

@@ -1,0 +1,137 @@
+package stepup
+
+import (
+	"context"
+	"log/slog"
+	"strings"
+
+	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/pace"
+	"github.com/stepup-go/stepup/internal/scopecache"
+	"github.com/stepup-go/stepup/internal/session"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+// need is one caller's want of a token.
+type need struct {
+	snap   session.Snapshot
+	scopes []Scope // one, except for Elevate and Check
+	subject
+
+	// ahead is set for Elevate and Check, which leave a held token in the store.
+	ahead bool
+	// forced is set once Dynamic has refused the request, which overrules the check.
+	forced         bool
+	rejectedTokens []tokenstate.Token
+}
+
+// want describes the held tokens that would meet n for one of its scopes.
+func (n *need) want(scope Scope) session.Want {
+	if binding.IsConfirm(n.binding) {
+		return session.Want{Scope: confirmScope, For: []string{n.binding}}
+	}
+	names := []string{"", n.binding, binding.Legacy(n.op.Action, n.op.Target)}
+	return session.Want{Scope: string(scope), For: names, Except: n.rejectedTokens}
+}
+
+// tokenScopes returns the scopes that a token must have to meet n.
+func (n *need) tokenScopes() []string {
+	if binding.IsConfirm(n.binding) {
+		return []string{confirmScope}
+	}
+	return scopeNames(n.scopes)
+}
+
+// grant is what a gated request is sent with. Its JWT is empty if none is needed.
+type grant struct {
+	tokenstate.Token
+	fromStore bool              // it is single-use, and was taken out of the store
+	places    *pace.Reservation // what is left of its step-up's places in the pacer
+}
+
+// heldTokens meets a need without asking anyone: from the store, or from what is known
+// about its scope.
+type heldTokens struct {
+	sessions *session.Manager
+	cache    *scopecache.Cache
+	log      *slog.Logger
+}
+
+// ready is the fast path. It reports whether a request can go at once: with a
+// multi-use token, or with an empty one because the scope is not required.
+func (h *heldTokens) ready(snap *session.Snapshot, scope Scope) (token tokenstate.Token, ok bool) {
+	switch held, found := snap.Find(session.Want{Scope: string(scope), For: []string{""}}); {
+	case !found:
+		return token, h.cache.NotRequired(snap.SignInID(), string(scope), snap.At)
+	case held.SingleUse: // it has to be taken out of the store
+		return token, false
+	default:
+		return held, true
+	}
+}
+
+// use meets n from what is held or known, and returns the scopes that it cannot.
+// Unless n is ahead of need, it takes a single-use token out of the store.
+func (h *heldTokens) use(ctx context.Context, n need) (g grant, missing []Scope, err error) {
+	for _, scope := range n.scopes {
+		var ok bool
+		if n.ahead {
+			_, ok = n.snap.Find(n.want(scope))
+		} else if g, ok, err = h.take(ctx, n, scope); err != nil {
+			return grant{}, nil, err
+		}
+		if !ok && (n.forced || !h.cache.NotRequired(n.snap.SignInID(), string(scope), n.snap.At)) {
+			missing = append(missing, scope)
+		}
+	}
+	return g, missing, nil
+}
+
+// take returns a held token for n, and removes it if it is single-use.
+func (h *heldTokens) take(ctx context.Context, n need, scope Scope) (grant, bool, error) {
+	token, ok, err := h.sessions.Tokens.Take(ctx, n.snap, n.want(scope))
+	return grant{Token: token, fromStore: token.SingleUse}, ok, err
+}
+
+// collect takes the token that a prompt got through Finish, on any client of the store.
+func (h *heldTokens) collect(ctx context.Context, n need) (token tokenstate.Token, err error) {
+	snap, err := h.sessions.Reload(ctx, n.snap)
+	if err == nil {
+		token, _, err = h.sessions.Tokens.Take(ctx, snap, n.want(n.scopes[0]))
+	}
+	return token, err
+}
+
+// evict forgets what led to a step-up refusal: the token, or the belief that
+// none was needed.
+func (h *heldTokens) evict(ctx context.Context, scope Scope, g grant) {
+	h.cache.SetRequired(string(scope))
+	if g.JWT == "" || g.SingleUse {
+		return
+	}
+	if err := h.sessions.Tokens.Remove(ctx, g.Token); err != nil {
+		h.log.WarnContext(ctx, "refused token not dropped", "scope", scope, "error", err)
+	}
+}
+
+// putBack gives back a held single-use token that the server surely did not act on.
+// One that came from a prompt is dropped, since its call is giving up.
+func (h *heldTokens) putBack(ctx context.Context, snap session.Snapshot, g grant) {
+	if !g.fromStore {
+		return
+	}
+	log := h.log.With("user", snap.User(), "scope", strings.Join(g.Scopes, " "))
+	if err := h.sessions.Tokens.Add(ctx, snap, g.Token); err != nil {
+		log.InfoContext(ctx, "unspent token dropped", "error", err)
+	} else {
+		log.DebugContext(ctx, "unspent token kept")
+	}
+}
+
+// expectsSingleUse guesses what the next token for scope will be.
+func (h *heldTokens) expectsSingleUse(scope string) bool {
+	if singleUse, seen := h.cache.SingleUse(scope); seen {
+		return singleUse
+	}
+	return Scope(scope).exclusive() || scope == confirmScope
+}
