@@ -20,7 +20,8 @@ type Challenge struct {
 	// Scopes is what the proof will grant. It is empty for the MFA of a sign-in.
 	Scopes []Scope
 	// Credentials is what this user may prove, the server's default first and
-	// recovery codes last. It is never empty. A user with MFA is offered no re-auth.
+	// recovery codes last. It is never empty. A user who has a second factor (MFA)
+	// is not offered email, SMS, wallet or social proofs.
 	Credentials []Credential
 	Operation   Operation
 
@@ -43,7 +44,8 @@ type ChallengeError struct {
 
 // Error names the operation that needs a proof.
 func (e *ChallengeError) Error() string {
-	return fmt.Sprintf("stepup: no Config.Prompt to %s: %v", cmp.Or(e.Challenge, new(Challenge)).Operation, ErrStepUpRequired)
+	return fmt.Sprintf("stepup: step-up is required to %s, and there is no Config.Prompt: answer the challenge, then call again",
+		cmp.Or(e.Challenge, new(Challenge)).Operation)
 }
 
 // Unwrap returns ErrStepUpRequired.
@@ -80,7 +82,7 @@ func (ch *Challenge) validate() error {
 	case ch == nil || ch.source == nil:
 		return errs.Invalid("stepup: the challenge is nil, or did not come from a client")
 	case ch.prompt != nil && !ch.prompt.isOpen():
-		return errs.Invalid("stepup: the challenge's prompt has returned")
+		return errs.Invalid("stepup: the challenge can no longer be answered, because its prompt has returned")
 	}
 	return nil
 }
@@ -116,7 +118,7 @@ type challengeV1 struct {
 // environment, for ten minutes.
 //
 // The text is neither signed nor encrypted, and for the MFA of a sign-in it holds
-// a half-made session. Keep it on the server.
+// the unfinished session. Keep it on the server.
 func (ch *Challenge) Save() ([]byte, error) {
 	if err := ch.validate(); err != nil {
 		return nil, err

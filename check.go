@@ -29,7 +29,7 @@ func (c checker) check(ctx context.Context, snap session.Snapshot, scopes []Scop
 	}
 	offered, err := c.offer(ctx, snap, listed)
 	if err == nil && len(offered) == 0 {
-		err = fmt.Errorf("stepup: the user has nothing to prove %s with: %w", required, ErrNoMethod)
+		err = fmt.Errorf("stepup: the user has no credential with which to step up for %s: %w", required, ErrNoMethod)
 	}
 	return required, offered, err
 }

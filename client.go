@@ -14,6 +14,9 @@
 //	err = client.Unlink(ctx, id)             // checks, prompts, attaches
 //	resp, err := client.HTTPClient().Do(req) // so does any request to Dynamic
 //
+// A request that you build yourself and send through [Client.HTTPClient] is called a
+// raw request.
+//
 // The other packages of this module build on it:
 //
 //   - mfa and reauth have the methods of proof, and terminal has a ready prompt.
@@ -127,8 +130,8 @@ func (c *Client) HTTPClient() *http.Client { return &http.Client{Transport: c.Tr
 
 // Step-up.
 
-// Elevate gets tokens for scopes ahead of need, with one prompt for all that
-// are required and not held. A single-use token then serves the next call that
+// Elevate gets tokens for scopes before any call needs them, with one prompt for all
+// that are required and not held. A single-use token then serves the next call that
 // needs its scope.
 func (c *Client) Elevate(ctx context.Context, scopes ...Scope) error {
 	if len(scopes) == 0 {
@@ -153,7 +156,7 @@ func (c *Client) Check(ctx context.Context, scopes ...Scope) (*Challenge, error)
 	return c.stepUp.challenge(ctx, n)
 }
 
-// Token takes out an elevated token for another library to send, stepping up if
+// Token returns an elevated token for another library to send, stepping up if
 // none is held. A single-use token is no longer held afterwards. The token is
 // empty if the scope is not required.
 func (c *Client) Token(ctx context.Context, scope Scope) (string, error) {
@@ -262,7 +265,7 @@ func (c *Client) resumeFlow(ctx context.Context, v *pendingV1) (func() proofFlow
 	case err != nil:
 		return nil, err
 	case snap.User() != v.User:
-		return nil, errs.Invalid("stepup: the pending proof is another user's")
+		return nil, errs.Invalid("stepup: the pending proof is another user's, so begin a new one")
 	case v.Purpose == PurposeLink:
 		op := Operation{v.Action, v.Target}
 		return func() proofFlow { return c.links().newFlow(snap, Credential(v.Credential), op, v.For) }, nil
@@ -294,21 +297,21 @@ func (c *Client) SetSession(ctx context.Context, jwt string) error {
 	return err
 }
 
-// SignIn signs in as id, or signs up if the credential is new. If the account has
+// SignIn signs in as identity, or signs up if the credential is new. If the account has
 // MFA, Config.Prompt finishes it. If the environment wants more, such as a profile
-// field, the error is a [*SignInError]. If id is another user than the one who was
+// field, the error is a [*SignInError]. If it is another user than the one who was
 // signed in, every token is dropped.
-func (c *Client) SignIn(ctx context.Context, id Identity) error {
-	return c.signIns.signIn(ctx, id, c.sessions.BeginSignIn())
+func (c *Client) SignIn(ctx context.Context, identity Identity) error {
+	return c.signIns.signIn(ctx, identity, c.sessions.BeginSignIn())
 }
 
 // BeginSignIn begins a SignIn that [Client.Finish] ends.
-func (c *Client) BeginSignIn(ctx context.Context, id Identity) (*Pending, error) {
-	p, err := c.signIns.newProof(ctx, id, c.sessions.BeginSignIn())
+func (c *Client) BeginSignIn(ctx context.Context, identity Identity) (*Pending, error) {
+	p, err := c.signIns.newProof(ctx, identity, c.sessions.BeginSignIn())
 	if err != nil {
 		return nil, err
 	}
-	return p.begin(ctx, id.Method)
+	return p.begin(ctx, identity.Method)
 }
 
 // RegisterDevice finishes a sign-in that failed with ErrDeviceRegistration. It takes
@@ -324,7 +327,7 @@ func (c *Client) RegisterDevice(ctx context.Context, link string) error {
 // This client is signed out even if it returns an error, and does not use
 // Config.Identity again until the next sign-in. If the store cannot be reached, the
 // client keeps trying in the background to clear the sign-in that it last saw there.
-// If it has seen none, call SignOut again.
+// If it has never been able to read the store, call SignOut again when that is back.
 func (c *Client) SignOut(ctx context.Context) error {
 	if c.sessions.Nested(ctx) {
 		var cancel func()
@@ -349,22 +352,22 @@ func (c *Client) Credentials(ctx context.Context) ([]Credential, error) {
 // Factors lists the user's confirmed TOTP devices and passkeys.
 func (c *Client) Factors(ctx context.Context) ([]Credential, error) { return c.account().factors(ctx) }
 
-// Link proves id and adds it to the user: a wallet, an email address, a phone,
+// Link proves identity and adds it to the user: a wallet, an email address, a phone,
 // a social account or a passkey. It returns the new credential, or ErrConflict
 // if another account has it.
-func (c *Client) Link(ctx context.Context, id Identity) (Credential, error) {
-	return c.links().link(ctx, id)
+func (c *Client) Link(ctx context.Context, identity Identity) (Credential, error) {
+	return c.links().link(ctx, identity)
 }
 
 // BeginLink begins a Link that [Client.Finish] ends. It steps up first, so with
 // no Config.Prompt it may return a [*ChallengeError]: answer that, and call it
 // again. It returns nil if the user has the credential already.
-func (c *Client) BeginLink(ctx context.Context, id Identity) (*Pending, error) {
-	p, err := c.links().newProof(ctx, id, false)
+func (c *Client) BeginLink(ctx context.Context, identity Identity) (*Pending, error) {
+	p, err := c.links().newProof(ctx, identity, false)
 	if err != nil {
 		return nil, err
 	}
-	return p.begin(ctx, id.Method)
+	return p.begin(ctx, identity.Method)
 }
 
 // Unlink removes any credential or factor from the user: a wallet, an email

@@ -29,9 +29,9 @@ type Config struct {
 	// Session is the JWT that the user got when they signed in. It may be empty
 	// until SignIn, or if Store holds a session.
 	//
-	// If Store holds another session, the client uses that only if it came from this
-	// JWT by refreshes and proofs, or once Dynamic has accepted this JWT. Then the
-	// newer of the two wins, and another user's session is replaced.
+	// If Store holds another session, the client uses it only if it came from this
+	// JWT by refreshes and proofs, or once Dynamic has accepted this JWT. Of two
+	// sessions of one user, the newer is kept. Another user's session is replaced.
 	Session string
 	// Prompt asks the user to prove their identity. If it is nil, a call that needs
 	// step-up fails with a [*ChallengeError].
@@ -45,7 +45,8 @@ type Config struct {
 	// Origin is the app's origin, such as https://app.example.com. It is sent
 	// as the Origin header. Wallets and passkeys sign it, so they need it.
 	Origin string
-	// Header is added to each request to the environment that lacks its keys.
+	// Header holds extra headers for each request to the environment. A request's own
+	// header of the same name is kept.
 	Header http.Header
 	// Store holds the session and the tokens. The default is this client's memory.
 	// Clients that share a store share their approvals, so give each device its own.

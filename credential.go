@@ -12,7 +12,7 @@ import (
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
-// Kind is a sort of credential. One that this package does not know keeps the
+// Kind is a type of credential. One that this package does not know keeps the
 // name that the server gave it.
 type Kind string
 
@@ -53,7 +53,7 @@ type Credential struct {
 
 	Address  string
 	Chain    Chain
-	Embedded bool // a wallet that Dynamic holds: it can be exported, but proves nothing
+	Embedded bool // a wallet that Dynamic holds: it can be exported, but cannot be used as proof
 
 	Provider string // a social provider, such as github
 	Username string // the name at that provider, or an external user's id

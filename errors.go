@@ -17,7 +17,8 @@ var (
 	// ErrStepUpRequired means that a call needs a proof that it could not get.
 	// If there was no prompt to ask, the error is a [*ChallengeError].
 	ErrStepUpRequired = errs.ErrStepUpRequired
-	// ErrNoMethod means that no configured method fits a credential that the user may prove.
+	// ErrNoMethod means that none of the prompt's methods can prove any credential that
+	// the challenge offers.
 	ErrNoMethod = errs.ErrNoMethod
 	// ErrExclusiveScope means that wallet:export or wallet:sign was requested with another scope.
 	ErrExclusiveScope = errs.ErrExclusiveScope
@@ -71,7 +72,7 @@ func newAPIError(r api.Refusal) error {
 	}
 }
 
-// Error describes the refusal. For a mistake that a person can mend, such as a
+// Error describes the refusal. For a mistake that a person can correct, such as a
 // wrong code, it leaves out the status and the request id.
 func (e *APIError) Error() string {
 	if errors.Is(e.kind, ErrInvalidCode) {

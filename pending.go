@@ -28,7 +28,7 @@ const (
 // set of scopes, for ten minutes.
 //
 // It marshals as a short text. That text is neither signed nor encrypted, and
-// can hold a PKCE verifier or a half-made session: keep it on the server.
+// can hold a PKCE verifier or the session of an unfinished sign-in. Keep it on the server.
 type Pending struct{ v *pendingV1 }
 
 var pendingFormat = saved.Format{Name: "pending proof", Prefix: "v1."}

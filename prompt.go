@@ -16,7 +16,9 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// Prompt runs MFA or re-auth, through [Challenge.Verify], or returns why not.
+// Prompt asks the user to prove one of the challenge's credentials, by calling
+// [Challenge.Verify]. If they cannot or will not, it returns an error.
+//
 // A client runs one prompt at a time. Its context ends when no caller wants the
 // answer any more, and is the one to use for any call to the client.
 type Prompt func(context.Context, *Challenge) error

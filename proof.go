@@ -21,10 +21,10 @@ import (
 // Method is one way to prove a credential. The packages mfa, passkey and reauth
 // have those that Dynamic offers.
 //
-// A blocking proof calls Begin, Ask and Finish in turn. A split one calls Begin
-// in one request and Finish in another, with an answer that the app collected,
-// so a Method keeps nothing between steps but what is in the [Proof]. A panic in
-// a Method becomes an error.
+// In a blocking proof the client calls Begin, Ask and Finish in turn. A split proof
+// is for a server that cannot wait: the client calls Begin in one request, and Finish
+// in another, with an answer that the app collected. So a Method keeps nothing between
+// steps but what is in the [Proof]. A panic in a Method becomes an error.
 //
 // A Method may have two more methods. Errors name it by String() string. And
 // Validate(*Proof) error, which must make no request, can refuse a credential or
@@ -131,7 +131,7 @@ func (e *proofEnv) resumeProof(v *pendingV1, flow proofFlow) *Proof {
 // AskCode calls ask with what there is to tell the person about this attempt.
 func (p *Proof) AskCode(ctx context.Context, ask CodeFunc) (string, error) {
 	if ask == nil {
-		return "", errs.Invalid("stepup: the method has no CodeFunc, so it serves only split proofs")
+		return "", errs.Invalid("stepup: the method has no CodeFunc, so it serves only split proofs: give it one")
 	}
 	request := p.asked
 	request.Credential, request.Scopes = p.Credential, slices.Clone(p.Scopes)

@@ -48,7 +48,7 @@ type SignRequest struct {
 	// so are for EVM wallets only.
 	Message string
 	Bytes   []byte
-	// IsFormatted says that the message is a ready hash.
+	// IsFormatted says that the message is a hash already, and is signed as it is.
 	IsFormatted bool
 
 	// Delegation, if it is set, signs through delegated access.

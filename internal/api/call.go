@@ -91,7 +91,7 @@ func (call *Call) build(ctx context.Context, site Site, r *Request) error {
 	return r.Open(req, area, path)
 }
 
-// IsForPerson reports whether err is a mistake that a person can mend, to whom its
+// IsForPerson reports whether err is a mistake that a person can correct, to whom its
 // route and status are noise.
 func IsForPerson(err error) bool {
 	return slices.ContainsFunc(

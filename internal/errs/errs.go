@@ -12,7 +12,7 @@ import (
 var (
 	ErrStepUpRequired     = errors.New("step-up is required: prove the user's identity, then call again")
 	ErrNoMethod           = errors.New("no method fits the user's credentials: configure one that does")
-	ErrExclusiveScope     = errors.New("the scope is exclusive: request it alone")
+	ErrExclusiveScope     = errors.New("this scope cannot be combined with others: request it alone")
 	ErrInvalidCode        = errors.New("the code is not right: check it and try again")
 	ErrInvalidInput       = errors.New("the input is not valid: correct it before calling again")
 	ErrRateLimited        = errors.New("rate limited: wait, then try again")
