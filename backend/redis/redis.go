@@ -84,12 +84,17 @@ func (s *Store) Load(ctx context.Context, key string) ([]byte, error) {
 // swap stores a value if the old one is still there. It leaves a receipt, because
 // go-redis repeats a command whose reply was lost: without one, a write that
 // landed would look like a conflict and be made twice.
+//
+// A ttl of zero deletes. That stores a sealed empty value for the rest of the old
+// one's life, so that a key never looks as it did before. Otherwise a copy of its
+// first write that outlasted the receipt could bring back a spent approval.
 var swap = redis.NewScript(`
 local key, receipt = KEYS[1], KEYS[2]
 local old, new, ttl, receiptTTL = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 if redis.call('EXISTS', receipt) == 1 then return 1 end
 if (redis.call('GET', key) or '') ~= old then return 0 end
-if new == '' then redis.call('DEL', key) else redis.call('SET', key, new, 'PX', ttl) end
+if ttl == '0' then ttl = redis.call('PTTL', key) end
+if tonumber(ttl) > 0 then redis.call('SET', key, new, 'PX', ttl) else redis.call('DEL', key) end
 redis.call('SET', receipt, '', 'PX', receiptTTL)
 return 1`)
 
@@ -115,8 +120,11 @@ func (s *Store) Update(ctx context.Context, key string,
 		if err != nil {
 			return err
 		}
+		if ttl = max(ttl, time.Millisecond); len(value) == 0 {
+			ttl = 0
+		}
 		keys := []string{key, key + ":receipt:" + rand.Text()}
-		args := []any{sealed, s.seal(key, value), max(ttl.Milliseconds(), 1), (2 * s.timeout).Milliseconds() + 1}
+		args := []any{sealed, s.seal(key, value), ttl.Milliseconds(), (2 * s.timeout).Milliseconds() + 1}
 		swapped, err := await(ctx, func() (bool, error) { return swap.Run(ctx, s.client, keys, args...).Bool() })
 		if swapped || err != nil {
 			return err
@@ -140,9 +148,6 @@ func (s *Store) get(ctx context.Context, key string) (sealed, value []byte, err 
 }
 
 func (s *Store) seal(key string, value []byte) []byte {
-	if len(value) == 0 {
-		return nil
-	}
 	return s.aead.Seal([]byte{version}, nil, value, sealedWith(key)) //nolint:gosec // it draws its own nonce
 }
 

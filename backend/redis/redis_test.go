@@ -40,6 +40,10 @@ func appendTo(ctx context.Context, s *redis.Store, key, more string) error {
 	})
 }
 
+func remove(ctx context.Context, s *redis.Store, key string) error {
+	return s.Update(ctx, key, func([]byte) ([]byte, time.Duration, error) { return nil, 0, nil })
+}
+
 func load(t *testing.T, s *redis.Store, key string) string {
 	return string(rig.Must(s.Load(t.Context(), key))(t))
 }
@@ -95,6 +99,35 @@ func TestRepeatedCommandIsAppliedOnce(t *testing.T) {
 	rig.Equal(t, load(t, s, "a"), "x")
 }
 
+// scripts records the arguments of each script that has run.
+type scripts struct {
+	twice
+	ran [][]any
+}
+
+func (s *scripts) ProcessHook(next goredis.ProcessHook) goredis.ProcessHook {
+	return func(ctx context.Context, cmd goredis.Cmder) error {
+		err := next(ctx, cmd)
+		if err == nil && strings.HasPrefix(cmd.Name(), "eval") {
+			s.ran = append(s.ran, cmd.Args())
+		}
+		return err
+	}
+}
+
+func TestLateCopyOfAWriteDoesNotBringBackWhatWasSpent(t *testing.T) {
+	ctx, client, sent := t.Context(), connect(t, rig.StartRedis(t)), new(scripts)
+	client.AddHook(sent)
+	s := open(t, client)
+	rig.OK(t, appendTo(ctx, s, "a", "approval"), remove(ctx, s, "a"))
+	rig.OK(t, client.Del(ctx, client.Keys(ctx, "*:receipt:*").Val()...).Err()) // as when they expire
+	rig.OK(t, client.Do(ctx, sent.ran[0]...).Err())
+	rig.Equal(t, load(t, s, "a"), "")
+
+	rig.OK(t, appendTo(ctx, s, "a", "next"))
+	rig.Equal(t, load(t, s, "a"), "next")
+}
+
 func TestValuesAreSealedAndExpire(t *testing.T) {
 	ctx, client := t.Context(), connect(t, rig.StartRedis(t))
 	s := open(t, client)
@@ -114,8 +147,10 @@ func TestValuesAreSealedAndExpire(t *testing.T) {
 	refusal := errors.New("no")
 	rig.Is(t, s.Update(ctx, "a", func([]byte) ([]byte, time.Duration, error) { return nil, 0, refusal }), refusal)
 	rig.Equal(t, load(t, s, "a"), "secret")
-	rig.OK(t, s.Update(ctx, "a", func([]byte) ([]byte, time.Duration, error) { return nil, 0, nil }))
-	rig.Equal(t, client.Exists(ctx, "stepup:backend:{a}").Val(), 0)
+	rig.OK(t, remove(ctx, s, "a"), remove(ctx, s, "never written"))
+	rig.Equal(t, rig.Must(s.Load(ctx, "a"))(t) == nil, true)
+	rig.Equal(t, client.TTL(ctx, "stepup:backend:{a}").Val() > 0, true)
+	rig.Equal(t, client.Exists(ctx, "stepup:backend:{never written}").Val(), 0)
 }
 
 func TestStoredSampleOpens(t *testing.T) {
