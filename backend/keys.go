@@ -68,7 +68,8 @@ type keyFetch struct {
 	doneOrSlow <-chan struct{}
 }
 
-// key returns the key that has this id. It waits for one fetch at most.
+// key returns the key that has this id. It waits for one fetch at most, and calls
+// an id unknown only if the last fetch succeeded.
 func (s *keySet) key(ctx context.Context, id string) (*rsa.PublicKey, error) {
 	if wait := s.fetchIfNeeded(id); wait != nil {
 		select {
@@ -82,7 +83,7 @@ func (s *keySet) key(ctx context.Context, id string) (*rsa.PublicKey, error) {
 	switch key := s.keys[id]; {
 	case key != nil:
 		return key, nil
-	case s.keys == nil:
+	case s.failure.err != nil: // the key may be a new one, so the session may be good
 		return nil, fmt.Errorf("%w: %w", errNoKeys, s.failure.err)
 	}
 	return nil, errUnknownKey

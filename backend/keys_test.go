@@ -99,6 +99,24 @@ func TestUnknownKeyIDsCauseOneFetchInTenSeconds(t *testing.T) {
 	})
 }
 
+func TestNewKeyThatCannotBeFetchedGives503(t *testing.T) {
+	rig.Bubble(t, func(_ *testing.T, r *rig.Rig) {
+		a := newApp(r)
+		old := a.signIn()
+		old.post("/me").is(200)
+		r.RotateKey()
+		r.Inject(stepuptest.Fault{Route: jwksRoute, Status: 500})
+		fresh := a.signIn()
+		fresh.post("/me").is(503)
+		fresh.post("/me").is(503)
+		old.post("/me").is(200)
+
+		time.Sleep(10 * time.Second)
+		fresh.post("/me").is(200)
+		fresh.bearer(unknownKey(r, 0)).post("/me").is(401)
+	})
+}
+
 func TestHangingFetchDelaysOnlyUnknownKeysAndOnlyOnce(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		hang := hangKeys(r)
@@ -107,7 +125,7 @@ func TestHangingFetchDelaysOnlyUnknownKeysAndOnlyOnce(t *testing.T) {
 		p.post("/me").is(200)
 		hang.Store(true)
 		rig.Equal(t, timed(func() {
-			statuses(20, func(i int) reply { return p.bearer(unknownKey(r, i)).post("/me").is(401) })
+			statuses(20, func(i int) reply { return p.bearer(unknownKey(r, i)).post("/me").is(503) })
 		}), 5*time.Second)
 
 		time.Sleep(time.Hour)
