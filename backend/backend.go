@@ -114,7 +114,11 @@ func cleanAudiences(cfg Config) ([]string, error) {
 				"the exact origin of each of the app's pages, such as https://app.example.com")
 		}
 		// A mobile app's audience need not be a web origin, so that is kept as it is.
-		origin, _ := cleanOrigin(audience)
+		origin, isOrigin := cleanOrigin(audience)
+		if _, isWeb := parseWebURL(audience); isWeb && !isOrigin {
+			return nil, errs.Invalid("backend: each of Config.Audiences must be a scheme and a host " +
+				"with no path, such as https://app.example.com")
+		}
 		audiences[i] = cmp.Or(origin, audience)
 	}
 	return audiences, nil
@@ -144,9 +148,14 @@ func cleanOrigin(raw string) (string, bool) {
 	if !ok || !strings.EqualFold(u.String(), u.Scheme+"://"+u.Host) {
 		return "", false
 	}
+	return u.Scheme + "://" + cleanHost(u), true
+}
+
+// cleanHost returns the host in lower case, and without the scheme's default port.
+func cleanHost(u *url.URL) string {
 	defaultPort := ":443"
 	if u.Scheme == "http" {
 		defaultPort = ":80"
 	}
-	return u.Scheme + "://" + strings.TrimSuffix(strings.ToLower(u.Host), defaultPort), true
+	return strings.TrimSuffix(strings.ToLower(u.Host), defaultPort)
 }

@@ -84,7 +84,7 @@ func newVerifier(cfg stepup.Config, audiences []string) *verifier {
 	// An environment on the customer's own host may be issued from there.
 	issuers := []string{"app.dynamicauth.com", "app.dynamic.xyz"}
 	if base, err := url.Parse(cfg.BaseURL); err == nil {
-		issuers = append(issuers, strings.ToLower(base.Host))
+		issuers = append(issuers, cleanHost(base))
 	}
 	for i := range issuers {
 		issuers[i] += "/" + cfg.EnvironmentID

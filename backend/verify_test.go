@@ -249,6 +249,7 @@ func TestConfigIsCheckedAtOnce(t *testing.T) {
 		"EnvironmentID": func(c *backend.Config) { c.Client.EnvironmentID = "" },
 		"Origin":        func(c *backend.Config) { c.Client.Origin = "" },
 		"exact":         func(c *backend.Config) { c.Audiences = []string{"https://*.example.com"} },
+		"no path":       func(c *backend.Config) { c.Audiences = []string{"https://app.example.com/login"} },
 		"RedirectURL":   func(c *backend.Config) { c.RedirectURL = "/callback" },
 		"nil pointer":   func(c *backend.Config) { c.Store = (*spyStore)(nil) },
 		"Store":         func(c *backend.Config) { c.Client.Store = new(tokenstate.Memory) },
@@ -267,4 +268,12 @@ func TestSettingsMayBeWrittenLoosely(t *testing.T) {
 		c.Client.EnvironmentID = strings.ToUpper(c.Client.EnvironmentID) + "\n"
 		c.Client.BaseURL += "/"
 	}).signIn().post("/me").is(200)
+}
+
+func TestOwnHostIssuesSessionsHoweverItIsWritten(t *testing.T) {
+	r := rig.New(t)
+	serveKeys(r, jwk(&testKey().PublicKey, "")) // so the host below is never reached
+	a := newApp(r, func(c *backend.Config) { c.Client.BaseURL = "https://Auth.Example.com:443/api/v0" })
+	token := sign(t, session(r, jwt.MapClaims{"iss": "auth.example.com/" + r.EnvironmentID}))
+	rig.OK(t, rig.Err(a.Verify(t.Context(), token)))
 }
