@@ -45,13 +45,8 @@ type flow struct {
 
 // open stores the challenge of a call that needs a proof.
 func (f *flow) open(ctx context.Context, ch *stepup.Challenge) (*challengeReply, error) {
-	saved, err := ch.Save()
-	if err == nil { // a handler may hold other clients, whose challenges this page must not see
-		ch, err = f.client.ResumeChallenge(ctx, saved)
-	}
-	if errors.Is(err, stepup.ErrInvalidInput) {
-		return nil, fmt.Errorf("backend: the challenge did not come from this request's client: %s", err.Error())
-	} else if err != nil {
+	saved, err := f.saveOwn(ctx, ch)
+	if err != nil {
 		return nil, err
 	}
 	reply := &challengeReply{
@@ -66,6 +61,24 @@ func (f *flow) open(ctx context.Context, ch *stepup.Challenge) (*challengeReply,
 		return nil, stepup.ErrNoMethod
 	}
 	return reply, f.challenges.add(ctx, challengeV1{ID: reply.Challenge, StepUp: string(saved)})
+}
+
+// saveOwn saves ch if it is a step-up of this user. A handler may hold other
+// clients, whose challenges this page must not see.
+func (f *flow) saveOwn(ctx context.Context, ch *stepup.Challenge) ([]byte, error) {
+	saved, err := ch.Save()
+	if err == nil {
+		_, err = f.client.ResumeChallenge(ctx, saved)
+	}
+	switch {
+	case errors.Is(err, stepup.ErrInvalidInput): // the fault is the app's, so it is no 400
+		return nil, fmt.Errorf("backend: the challenge did not come from this request's client: %s", err.Error())
+	case err != nil:
+		return nil, err
+	case len(ch.Scopes) == 0: // any client can resume such a challenge, whoever it is for
+		return nil, errors.New("backend: the challenge is the MFA of a sign-in, and a page can answer only a step-up")
+	}
+	return saved, nil
 }
 
 // link begins to link cred. It returns nil if there is nothing left to prove.

@@ -23,6 +23,15 @@ func (p page) ownToken(scope stepup.Scope) string {
 	return rig.Must(rig.Must(stepup.New(cfg))(t).Token(t.Context(), scope))(t)
 }
 
+// refresh returns the page after Dynamic's SDK has refreshed its session, which ends p's JWT.
+func (p page) refresh() page {
+	a := p.app
+	_, body := rig.Do(a.T, a.Cfg.Base, a.Request(a.T.Context(), "POST refresh", "", "Authorization", "Bearer "+p.jwt()))
+	_, after, _ := strings.Cut(body, `"minifiedJwt":"`)
+	next, _, _ := strings.Cut(after, `"`)
+	return p.bearer(next)
+}
+
 func TestPhoneNeverSpendsALaptopsApproval(t *testing.T) {
 	a := newApp(rig.New(t))
 	laptop, phone, stranger := a.signIn(), a.signIn(), a.signInAs(a.NewUser())
@@ -55,16 +64,10 @@ func TestUsersWithTheSameSessionIDShareNothing(t *testing.T) {
 func TestChallengeAndApprovalOutlastThePagesRefresh(t *testing.T) {
 	a := newApp(rig.New(t))
 	p := a.signIn()
-	refresh := func() {
-		_, body := rig.Do(t, a.Cfg.Base, a.Request(t.Context(), "POST refresh", "", "Authorization", "Bearer "+p.jwt()))
-		_, after, _ := strings.Cut(body, `"minifiedJwt":"`)
-		next, _, _ := strings.Cut(after, `"`)
-		p = p.bearer(next)
-	}
 	ch, first := p.post("/export"), p
-	refresh()
+	p = p.refresh()
 	p.prove(ch, stepup.KindEmail)
-	refresh()
+	p = p.refresh()
 	first.post("/unlink/" + a.Spare()).is(401) // a late request with a JWT that has ended harms nothing
 	p.post("/export").is(200)
 }
@@ -243,4 +246,32 @@ func TestAnotherClientsChallengeIsNotShown(t *testing.T) {
 	a.Cfg.Prompt = nil
 	a.handle("/bot", func(r *http.Request, _ *stepup.Client) error { return a.Export(r.Context(), a.Client()) })
 	a.signInAs(a.NewUser()).post("/bot").is(500)
+}
+
+func TestAnotherUsersSignInIsNotShownOrStored(t *testing.T) {
+	store := newSpyStore()
+	a := newApp(rig.New(t), withStore(store))
+	bot := a.NewUser()
+	bot.AddTOTP()
+	a.handle("/bot", func(r *http.Request, _ *stepup.Client) error {
+		client := rig.Must(stepup.New(a.Config()))(t)
+		err := client.SignIn(r.Context(), reauth.EmailIdentity(bot.Email, bot.Answer))
+		rig.Is(t, err, stepup.ErrStepUpRequired)
+		return err
+	})
+	a.signIn().post("/bot").is(500)
+	rig.Equal(t, len(store.values()), 0)
+}
+
+func TestSocialProofFinishesOnlyWhereItBegan(t *testing.T) {
+	a := newApp(rig.New(t), withSocial)
+	a.User.Add(stepup.Credential{Kind: stepup.KindSocial, Provider: "github", Username: "ada"})
+	laptop, phone := a.signIn(), a.signIn()
+	laptops, phones := laptop.post("/withdraw/5"), phone.post("/withdraw/5")
+	phone.choose(phones, stepup.KindSocial).is(200)
+	callback := rig.Must(a.Authorize(laptop.choose(laptops, stepup.KindSocial).is(200).Data, "ada"))(t)
+	phone.answer(laptops, callback).is(404)
+	phone.answer(phones, callback).is(400)
+	laptop.answer(laptops, callback).is(204)
+	phone.post("/withdraw/5").challenged()
 }
