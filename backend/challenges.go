@@ -54,12 +54,18 @@ func challengesOf(store Store, signIn string) challenges {
 
 func (cs challenges) add(ctx context.Context, c challengeV1) error {
 	return cs.update(ctx, func(open *[]challengeV1) (time.Duration, error) {
-		*open = append(*open, c)
-		for len(*open) > maxChallenges || len(*open) > 1 && sizeOf(*open) > maxChallengeBytes {
-			*open = (*open)[1:]
-		}
+		*open = withNewest(*open, c)
 		return challengesLife, nil
 	})
+}
+
+// withNewest adds c, and drops the oldest challenges that no longer fit.
+func withNewest(open []challengeV1, c challengeV1) []challengeV1 {
+	open = append(open, c)
+	for len(open) > maxChallenges || len(open) > 1 && sizeOf(open) > maxChallengeBytes {
+		open = open[1:]
+	}
+	return open
 }
 
 func sizeOf(open []challengeV1) (bytes int) {
@@ -82,14 +88,14 @@ func (cs challenges) get(ctx context.Context, id string) (challengeV1, error) {
 	return open[i], nil
 }
 
-// replace stores c, unless its challenge has been closed meanwhile.
+// replace stores c as the newest, unless its challenge has been closed meanwhile.
 func (cs challenges) replace(ctx context.Context, c challengeV1) error {
 	return cs.update(ctx, func(open *[]challengeV1) (time.Duration, error) {
 		i := indexOf(*open, c.ID)
 		if i < 0 {
 			return 0, errNoChallenge
 		}
-		(*open)[i] = c
+		*open = withNewest(slices.Delete(*open, i, i+1), c)
 		return challengesLife, nil
 	})
 }

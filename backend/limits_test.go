@@ -10,6 +10,7 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
 	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/stepuptest"
 )
 
 func TestOneSignInKeepsItsNewestChallengesOnly(t *testing.T) {
@@ -24,16 +25,35 @@ func TestOneSignInKeepsItsNewestChallengesOnly(t *testing.T) {
 	}
 	p.choose(opened[3], stepup.KindTOTP).is(404)
 	p.choose(opened[4], stepup.KindTOTP).is(200)
+	other.prove(others, stepup.KindTOTP)
+}
 
-	for range 16 {
-		p.post("/withdraw/" + strings.Repeat("9", 30<<10))
+func TestOneSignInsChallengesStayWithinTheirBytes(t *testing.T) {
+	store := newSpyStore()
+	a := newApp(rig.New(t), withStore(store))
+	a.User.AddTOTP()
+	p := a.signIn()
+	var opened []reply
+	for range 16 { // JSON takes six bytes for each of these characters
+		opened = append(opened, p.post("/withdraw/"+strings.Repeat("%3C", 4000)).challenged())
 	}
-	for key, value := range store.values() {
-		if len(value) > 260<<10 {
-			t.Errorf("%s has %d bytes", key, len(value))
+	fits := func() {
+		for key, value := range store.values() {
+			if len(value) > 260<<10 {
+				t.Fatalf("%s has %d bytes", key, len(value))
+			}
 		}
 	}
-	other.prove(others, stepup.KindTOTP)
+	fits()
+	var last reply
+	for _, ch := range opened { // a chosen credential doubles a challenge's size
+		chosen := p.choose(ch, stepup.KindTOTP)
+		if fits(); chosen.status == 200 {
+			last = ch
+			p.answer(ch, "").is(422) // another made room, and not this one
+		}
+	}
+	p.answer(last, p.code(last, stepup.KindTOTP)).is(204)
 }
 
 func TestOneSignInHoldsAFewApprovalsOnly(t *testing.T) {
@@ -85,6 +105,20 @@ func TestLinksAndResendsCountAsCodeSends(t *testing.T) {
 	p.choose(link, "").is(429)
 	p.postJSON("/link", stepup.Credential{Kind: stepup.KindPhone, CallingCode: "1", Phone: "5551234242"}).is(429)
 	p.answer(link, a.lastCode(cred.Email)).is(204) // the last code still works
+}
+
+func TestLinkThatSendsNoCodeCostsNoSend(t *testing.T) {
+	a := newApp(rig.New(t))
+	a.SetPolicy(stepup.ScopeCredentialLink, stepuptest.Policy{})
+	ended, linked := a.signIn(), stepup.Credential{Kind: stepup.KindEmail, Email: a.User.Email}
+	p := ended.refresh()
+	for range 3 {
+		p.postJSON("/link", linked).is(204)
+	}
+	for range 3 {
+		ended.postJSON("/link", linked).is(401)
+	}
+	p.prove(p.post("/export"), stepup.KindEmail)
 }
 
 func TestAnsweredCodesHaveALimitToo(t *testing.T) {

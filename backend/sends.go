@@ -10,8 +10,9 @@ import (
 	"github.com/stepup-go/stepup"
 )
 
-// sendLimits keeps one sign-in below the three codes a minute that Dynamic has
-// documented for a whole IP address.
+// sendLimits keeps one sign-in to two thirds of the three codes a minute that
+// Dynamic has documented for a whole IP address. Someone who types in each code may
+// have them sooner, but no more of them in ten minutes.
 var sendLimits = []struct {
 	codes          int
 	per            time.Duration
@@ -63,7 +64,7 @@ func (s sends) begin(ctx context.Context, challenge string, kind stepup.Kind,
 		return nil, err
 	}
 	pending, err := begin()
-	if sentNothing(err) {
+	if sentNothing(pending, err) {
 		s.edit(ctx, func(sent []sendV1) []sendV1 {
 			return slices.DeleteFunc(sent, func(other sendV1) bool {
 				return other.Challenge == challenge && other.At.Equal(send.At)
@@ -73,8 +74,15 @@ func (s sends) begin(ctx context.Context, challenge string, kind stepup.Kind,
 	return pending, err
 }
 
-// sentNothing reports whether a proof stopped before it asked Dynamic for a code.
-func sentNothing(err error) bool {
+// sentNothing reports whether a proof surely had no code sent: there was nothing to
+// prove, the session has ended, or it stopped before it asked Dynamic for one.
+func sentNothing(pending *stepup.Pending, err error) bool {
+	if err == nil {
+		return pending == nil
+	}
+	if errors.Is(err, stepup.ErrSessionExpired) {
+		return true
+	}
 	if _, asked := errors.AsType[*stepup.APIError](err); asked {
 		return false
 	}
