@@ -150,6 +150,32 @@ func TestProofWhoseTokenCannotBeStoredIsNotReportedDone(t *testing.T) {
 	p.answer(ch, p.code(ch, stepup.KindEmail)).is(500)
 }
 
+// failingLoads is a store whose loads of tokens fail while fail is set.
+type failingLoads struct {
+	backend.Store
+	fail bool
+}
+
+func (s *failingLoads) Load(ctx context.Context, key string) ([]byte, error) {
+	if s.fail && strings.HasPrefix(key, "tokens:") {
+		return nil, tokenstate.ErrUnavailable
+	}
+	return s.Store.Load(ctx, key)
+}
+
+func TestOneFailedLoadDoesNotWasteAProof(t *testing.T) {
+	store := &failingLoads{Store: backend.NewMemory(0)}
+	p := newApp(rig.New(t), withStore(store)).signIn()
+	p.prove(p.post("/export"), stepup.KindEmail)
+	ch := p.post("/withdraw/5")
+	p.choose(ch, stepup.KindEmail).is(200)
+	store.fail = true
+	p.answer(ch, p.code(ch, stepup.KindEmail)).is(204)
+	store.fail = false
+	p.post("/withdraw/5").is(200)
+	p.post("/export").is(200)
+}
+
 func TestValueOfANewerReleaseIsLeftAlone(t *testing.T) {
 	store := newSpyStore()
 	p := newApp(rig.New(t), withStore(store)).signIn()

@@ -69,8 +69,8 @@ func (t *tokensV1) life(now time.Time) time.Duration {
 // never stored.
 //
 // Once a load of those tokens has failed, the request goes on as if there were
-// none, and only a change that adds one fails. So an outage grants nothing, and
-// does not stop a sign-out or a call that needs no token.
+// none, and only a change that adds one tries the store again. So an outage grants
+// nothing, and does not stop a sign-out or a call that needs no token.
 type requestStore struct {
 	shared    record[tokensV1]
 	jwt       string
@@ -78,18 +78,17 @@ type requestStore struct {
 	now       func() time.Time
 	logger    *slog.Logger
 
-	signedOut, pageTokenGone atomic.Bool
-	sharedFailure            atomic.Pointer[error]
+	signedOut, pageTokenGone, loadFailed atomic.Bool
 	// The client never prompts or refreshes, so its locks need not be shared.
 	locks tokenstate.Memory
 }
 
 func (s *requestStore) Load(ctx context.Context) (tokenstate.State, error) {
 	var shared tokensV1
-	if s.sharedFailure.Load() == nil {
+	if !s.loadFailed.Load() {
 		var err error
 		if shared, err = s.shared.load(ctx); err != nil && ctx.Err() == nil {
-			s.sharedFailure.Store(&err)
+			s.loadFailed.Store(true)
 			s.logger.WarnContext(ctx, "tokens not loaded", "error", err)
 		}
 	}
@@ -115,10 +114,11 @@ func (s *requestStore) Update(ctx context.Context, change func(*tokenstate.State
 		*shared = next
 		return shared.life(s.now()), nil
 	}
-	if failure := s.sharedFailure.Load(); failure == nil {
+	if s.loadFailed.Load() {
+		_, err = apply(new(tokensV1)) // errUnchanged, unless there is something to store
+	}
+	if err == nil {
 		err = s.shared.update(ctx, apply)
-	} else if _, err = apply(new(tokensV1)); err == nil {
-		err = *failure // there is something to store
 	}
 	if err != nil && !errors.Is(err, errUnchanged) {
 		return err
