@@ -96,8 +96,11 @@ func writeFailure(w http.ResponseWriter, r *http.Request, logger *slog.Logger, e
 	case f.status >= http.StatusInternalServerError && !errors.Is(err, context.Canceled):
 		level = slog.LevelError
 	}
-	logger.Log(r.Context(), level, "request failed",
-		"route", r.Pattern, "status", f.status, "error", text.Scrub(err.Error()))
+	attrs := []any{"route", r.Pattern, "status", f.status, "error", text.Scrub(err.Error())}
+	if user, ok := UserFrom(r.Context()); ok {
+		attrs = append(attrs, "user", user.ID)
+	}
+	logger.Log(r.Context(), level, "request failed", attrs...)
 	writeJSON(w, f.status, f)
 }
 

@@ -58,6 +58,7 @@ func TestEveryErrorHasAStatusAndLeaksNothing(t *testing.T) {
 		rig.Equal(t, got.Message == "", c.status == 422)
 		rig.Equal(t, got.header.Get("Retry-After") != "", c.status == 429)
 		rig.Equal(t, strings.Contains(logged.String(), "level=ERROR"), c.status >= 500)
+		rig.Equal(t, strings.Contains(logged.String(), "user="+a.User.ID), c.status >= 500)
 		if strings.Contains(got.body, "inside") || strings.Contains(logged.String(), "eyJ") {
 			t.Errorf("%v: the reply is %s, and the log %s", c.err, got.body, &logged)
 		}
