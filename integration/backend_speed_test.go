@@ -156,6 +156,9 @@ func BenchmarkAuthenticate(b *testing.B) {
 // BenchmarkBackendSessions has every session open a challenge, and then times
 // requests that each open another. The last size is past both bounds on memory.
 func BenchmarkBackendSessions(b *testing.B) {
+	if testing.Short() {
+		b.Skip("setting up 120,000 sessions takes over a minute")
+	}
 	for _, n := range []int{10_000, 100_000, 120_000} {
 		b.Run(fmt.Sprint(n), func(b *testing.B) {
 			sessions, before := mint().sessions(b, n), heapInUse()
