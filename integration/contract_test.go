@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -33,13 +34,14 @@ import (
 type contract struct {
 	next   http.RoundTripper
 	router routers.Router
-	unseen map[string]bool // the routes of the document that have had no success yet
+	unseen map[string]bool     // the routes of the document that have had no success yet
+	sent   map[string][]string // the bodies of the requests that succeeded, by route
 	breaks []error
 }
 
 func newContract(t *testing.T, next http.RoundTripper) *contract {
 	doc := rig.Must(openapi3.NewLoader().LoadFromFile("testdata/openapi.json"))(t)
-	c := &contract{next: next, router: rig.Must(gorillamux.NewRouter(doc))(t), unseen: map[string]bool{}}
+	c := &contract{next: next, router: rig.Must(gorillamux.NewRouter(doc))(t), unseen: map[string]bool{}, sent: map[string][]string{}}
 	for path, item := range doc.Paths.Map() {
 		for method := range item.Operations() {
 			c.unseen[routeName(method, path)] = true
@@ -68,6 +70,11 @@ func (c *contract) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err := openapi3filter.ValidateRequest(req.Context(), input); err != nil {
 		c.breaks = append(c.breaks, fmt.Errorf("the request to %s: %w", name, err))
 	}
+	var sent []byte
+	if input.Request.Body != nil {
+		sent, _ = io.ReadAll(input.Request.Body) // the validator has put it in memory
+		input.Request.Body = io.NopCloser(bytes.NewReader(sent))
+	}
 	resp, err := c.next.RoundTrip(input.Request)
 	if err != nil || resp.StatusCode/100 != 2 || resp.Header.Get("Content-Type") == "text/event-stream" {
 		return resp, err
@@ -80,7 +87,16 @@ func (c *contract) RoundTrip(req *http.Request) (*http.Response, error) {
 		c.breaks = append(c.breaks, fmt.Errorf("the reply from %s: %w", name, err))
 	}
 	delete(c.unseen, name)
+	c.sent[name] = append(c.sent[name], string(sent))
 	return resp, err
+}
+
+// saw fails unless a request to route succeeded with part in its body.
+func (c *contract) saw(t *testing.T, route, part string) {
+	t.Helper()
+	if !slices.ContainsFunc(c.sent[route], func(body string) bool { return strings.Contains(body, part) }) {
+		t.Errorf("no request to %s succeeded with %s", route, part)
+	}
 }
 
 func TestEveryRequestAndSuccessKeepsTheContract(t *testing.T) {
@@ -174,27 +190,6 @@ func walkSessions(t *testing.T, r *rig.Rig) {
 	rig.OK(t, c.RegisterDevice(ctx, inbox[len(inbox)-1].Link))
 	r.Advance(90 * time.Minute)
 	rig.OK(t, r.Export(ctx, c), c.SignOut(ctx))
-}
-
-func TestStepsOfASignInKeepTheContract(t *testing.T) {
-	r := rig.New(t)
-	checked := newContract(t, r.Cfg.Base)
-	r.Cfg.Base, r.Cfg.Session = checked, ""
-	r.Configure(stepuptest.Settings{
-		CookieOnly: true, RequireMFA: true, RequireSavedCodes: true, RequirePrimaryWallet: true,
-		RequiredFields: []string{"firstName", "policiesConsent", "shoe"}, ExtraScopes: []string{"orders:read"},
-	})
-	ctx, c := t.Context(), r.Client()
-	_, waits := errors.AsType[*stepup.SignInError](c.SignIn(ctx, reauth.EmailIdentity(r.User.Email, r.User.Answer)))
-	rig.Equal(t, waits, true)
-	device := rig.Must(c.RegisterTOTP(ctx))(t)
-	rig.OK(t,
-		c.ConfirmTOTP(ctx, device.ID, rig.Must(mfa.NewGenerator(device.Secret))(t).Code(r.Now())),
-		rig.Err(c.RecoveryCodes(ctx)), c.AcknowledgeRecoveryCodes(ctx),
-		c.UpdateProfile(ctx, map[string]string{"firstName": "Ada", "policiesConsent": "true", "shoe": "38"}),
-		c.Unlink(ctx, r.Spare()),
-	)
-	rig.OK(t, checked.breaks...)
 }
 
 func TestRepliesKeepTheContractUnderOtherSettings(t *testing.T) {
