@@ -44,12 +44,14 @@ func assumptions(t *testing.T) (ids []string) {
 	for _, row := range regexp.MustCompile(`(?m)^\| (A\d+) \|`).FindAllSubmatch(rig.Must(os.ReadFile("../docs/protocol.md"))(t), -1) {
 		ids = append(ids, string(row[1]))
 	}
+	slices.SortFunc(ids, func(a, b string) int { return cmp.Or(len(a)-len(b), strings.Compare(a, b)) })
 	return ids
 }
 
 // rehearse runs the probe on our own sandbox, and checks that it leaves the user as it found them.
-func rehearse(t *testing.T, r *rig.Rig) map[string]string {
-	r.Configure(stepuptest.Settings{OTP: "042917", RateLimits: true})
+func rehearse(t *testing.T, r *rig.Rig, settings stepuptest.Settings) map[string]string {
+	settings.OTP, settings.RateLimits = "042917", true
+	r.Configure(settings)
 	r.Spare()
 	user := func() string {
 		c := r.Client()
@@ -65,13 +67,59 @@ func rehearse(t *testing.T, r *rig.Rig) map[string]string {
 }
 
 func TestProbeReportsOnEveryAssumption(t *testing.T) {
+	for name, test := range map[string]struct {
+		settings stepuptest.Settings
+		untried  []string
+	}{
+		"by default":                 {untried: []string{"A27", "A39"}},
+		"with cookies, and no codes": {stepuptest.Settings{CookieOnly: true, NoRecoveryCodes: true, GateUserUpdate: true}, []string{"A13"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+				untried := append(slices.Concat(slices.Collect(maps.Values(outOfReach))...), test.untried...)
+				for id, verdict := range rehearse(t, r, test.settings) {
+					want := confirmed
+					if slices.Contains(untried, id) {
+						want = notTried
+					}
+					if !strings.HasPrefix(verdict, want) {
+						t.Errorf("%s: %s, want %s", id, verdict, want)
+					}
+				}
+				rig.Equal(t, len(r.Inbox(r.User.Email)), 2)
+			})
+		})
+	}
+}
+
+func TestProbeRefutesWhatAServerDoesOtherwise(t *testing.T) {
+	const refusal = `{"error":"No"}`
+	faults := map[string]stepuptest.Fault{
+		"A26": {Route: "POST stepUp/check", Status: 200, Body: `{"isRequired":true}`, Times: 99},
+		"A29": {Route: "PUT users", Status: 200, Body: `{"nextView":"done"}`},
+		"A33": {Route: "POST verify/unlink", Status: 400, Body: refusal},
+		"A37": {Route: "GET .well-known/jwks", Status: 200, Body: otherKeys(t), Times: 9},
+	}
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		for id, verdict := range rehearse(t, r) {
-			if _, manual := outOfReach[id]; verdict != confirmed && !manual {
-				t.Errorf("%s: %s", id, verdict)
+		for _, fault := range faults {
+			r.Inject(fault)
+		}
+		r.Inject(stepuptest.Fault{Route: "POST users/mfa/register/totp", Status: 503})
+		verdicts := rehearse(t, r, stepuptest.Settings{})
+		for id := range faults {
+			if !strings.HasPrefix(verdicts[id], refuted) {
+				t.Errorf("%s: %s", id, verdicts[id])
 			}
 		}
+		rig.Equal(t, verdicts["A8"], notTried+": the server failed")
 	})
+}
+
+// otherKeys returns the key set of another sandbox.
+func otherKeys(t *testing.T) string {
+	other := rig.New(t)
+	_, keys := rig.Do(t, other.Cfg.Base, other.Request(t.Context(), "GET .well-known/jwks", ""))
+	return keys
 }
 
 func TestProbeReportsARefutationAndStillCleansUp(t *testing.T) {
@@ -83,7 +131,7 @@ func TestProbeReportsARefutationAndStillCleansUp(t *testing.T) {
 			}
 			return next.RoundTrip(req)
 		})
-		verdicts := rehearse(t, r)
+		verdicts := rehearse(t, r, stepuptest.Settings{})
 		for id, want := range map[string]string{"A13": refuted, "A14": notTried, "A15": notTried, "A10": confirmed} {
 			rig.Equal(t, strings.HasPrefix(verdicts[id], want), true)
 		}
