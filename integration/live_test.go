@@ -62,6 +62,8 @@ func rehearse(t *testing.T, r *rig.Rig, settings stepuptest.Settings) map[string
 	cfg.Base = r.Cfg.Base
 	verdicts := probe(t, cfg, r.User.Email, "042917")
 	rig.Equal(t, user(), before)
+	_, profile := rig.Do(t, r.Client().Transport(), r.Request(t.Context(), "GET users", ""))
+	rig.Equal(t, strings.Contains(profile, `"probe"`), false)
 	rig.Equal(t, fmt.Sprint(slices.Sorted(maps.Keys(verdicts))), fmt.Sprint(slices.Sorted(slices.Values(assumptions(t)))))
 	return verdicts
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"net/http"
@@ -62,6 +63,31 @@ func (p *prober) confirm() error {
 		return errors.New("there is no wallet to confirm with")
 	}
 	return p.judgeCall("A32", p.client.Confirm(p.ctx, stepup.Operation{Action: "run the live test"}))
+}
+
+// wrongSignature answers a proof of the wallet with a signature that is not its own.
+func (p *prober) wrongSignature() error {
+	ch, err := p.client.Check(p.ctx, stepup.ScopeWalletExport)
+	if ch == nil {
+		return err
+	}
+	i := slices.IndexFunc(ch.Credentials, func(c stepup.Credential) bool { return c.Chain == stepup.ChainEVM })
+	if i < 0 {
+		return errors.New("there is no wallet to prove")
+	}
+	pending, err := ch.Begin(p.ctx, ch.Credentials[i], reauth.Wallet())
+	if err != nil {
+		return err
+	}
+	stranger := rig.Must(evm.FromKey(rig.Must(crypto.GenerateKey())(p.t)))(p.t)
+	signature := rig.Must(stranger.SignMessage(p.ctx, []byte(pending.Data())))(p.t)
+	err = p.client.Finish(p.ctx, pending, reauth.Wallet(), hex.EncodeToString(signature))
+	refusal, refused := errors.AsType[*stepup.APIError](err)
+	if errors.Is(err, stepup.ErrOutcomeUnknown) || errors.Is(err, stepup.ErrRateLimited) {
+		return p.judgeCall("A56", err)
+	}
+	p.judge("A56", refused && (refusal.Status == http.StatusBadRequest || refusal.Status == http.StatusUnprocessableEntity), err)
+	return nil
 }
 
 // secondWallet links a Solana wallet, proves it, and unlinks it in favour of another wallet.

@@ -52,7 +52,8 @@ func (p *prober) gates() error {
 }
 
 func (p *prober) tokens() error {
-	signedIn := rig.Must(claims.Parse(p.session()))(p.t)
+	first := p.session()
+	signedIn := rig.Must(claims.Parse(first))(p.t)
 	if err := p.client.Elevate(p.ctx, stepup.ScopeCredentialLink, stepup.ScopeCredentialUnlink); err != nil {
 		return err
 	}
@@ -61,6 +62,8 @@ func (p *prober) tokens() error {
 		return cmp.Or(err, errors.New("no token is required"))
 	}
 	p.judge("A1", rig.Must(claims.Parse(token))(p.t).IssuedAt != nil, "it has none")
+	older := p.rawAs(first, "GET users", "", nil)
+	p.judge("A55", older.status == http.StatusOK, older)
 	wrongScope := p.raw(noWallet, `{"exportId":"probe"}`, nil, elevatedHeader, token)
 	p.judge("A4", wrongScope.wantsStepUp(), wrongScope)
 

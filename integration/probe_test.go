@@ -29,7 +29,7 @@ const (
 )
 
 // lastAssumption is the highest id in docs/protocol.md.
-const lastAssumption = 54
+const lastAssumption = 56
 
 // outOfReach says what a test account cannot supply.
 var outOfReach = map[string][]string{
@@ -94,7 +94,7 @@ func probe(t *testing.T, cfg stepup.Config, email, otp string) map[string]string
 	}()
 	for _, stage := range []func() error{
 		p.sessionRoutes, p.gates, p.tokens, p.verification, p.badInput,
-		p.wallet, p.confirm, p.secondWallet, p.profile, p.totp, p.passkey,
+		p.wallet, p.confirm, p.wrongSignature, p.secondWallet, p.profile, p.totp, p.passkey,
 	} {
 		if err := stage(); err != nil {
 			t.Log("a stage stopped early:", err)
