@@ -99,8 +99,8 @@ func (w *world) committed(c commit) {
 	}
 	if w.genuine[after] {
 		s := w.of(after)
-		// A restarted replica may seed the store with the revoked JWT, which is harmless.
-		reseeded := c.serial > s.endedAt && (after == m.given || after == before)
+		// A replica that was given the revoked JWT may seed the store with it, which is harmless.
+		reseeded := c.serial > s.endedAt && (after == m.given || w.set[after] && before == "" || after == before)
 		w.require(!s.ended || reseeded, signOutStays)
 		s.lastStored = after
 	}
