@@ -31,6 +31,7 @@ type signInHistory struct {
 	beganAt    int
 	beganTime  time.Time
 	left       bool // the store has held another since
+	displaced  bool // by another sign-in, which does not revoke it
 	endedAt    int  // the store's count of attempted writes when a SignOut of it returned nil
 	ended      bool
 }
@@ -93,7 +94,7 @@ func (w *world) committed(c commit) {
 	}
 	if w.genuine[before] && otherSignIn {
 		s := w.of(before)
-		s.left = true
+		s.left, s.displaced = true, s.displaced || after != ""
 		// Only a sign-out that was called during this sign-in may empty the store of it.
 		w.require(w.genuine[after] || after == "" && m.signedOutAt > s.beganAt || after == "" && s.beganTime.Before(m.readingUntil), noneLost)
 	}
@@ -121,7 +122,7 @@ func (w *world) checkSessions() {
 		}
 		newest := s.jwts[len(s.jwts)-1]
 		switch {
-		case s.ended:
+		case s.ended && !s.displaced:
 			// A proof's JWT that was never stored is held by nobody, so the first of each session stands for it.
 			for _, jwt := range append(slices.CompactFunc(slices.Clone(s.jwts), sameSID), s.lastStored) {
 				w.require(!w.accepts(jwt, "GET users"), signOutStays)
