@@ -21,7 +21,7 @@ var errNoSession = fmt.Errorf("backend: the request has no bearer token and no c
 
 // Verify checks that jwt is a finished session of this environment and app, and
 // returns its user. The error matches stepup.ErrSessionExpired if it is not. Any
-// other error means that Dynamic's keys could not be had.
+// other error means that Dynamic's keys could not be fetched.
 //
 // Verify does not ask Dynamic about the session, so a revoked one verifies until
 // it expires. Dynamic refuses it on any call, and so does [stepup.Client.Confirm].
@@ -35,7 +35,7 @@ func (b *Backend) Verify(ctx context.Context, jwt string) (User, error) {
 
 // Authenticate passes a request to next only if it has a session that Verify
 // accepts, as a bearer token or in Dynamic's cookie. Otherwise it answers 401, or
-// 503 if Dynamic's keys could not be had.
+// 503 if Dynamic's keys could not be fetched.
 //
 // With the cookie, it answers 403 to a write or a WebSocket handshake from a page
 // that is neither on the server's own origin nor in Config.Audiences. GET, HEAD

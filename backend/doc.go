@@ -8,8 +8,8 @@
 // answers it at [Backend.Proofs], and repeats its request.
 //
 // Guard the app's own actions with [stepup.Client.Confirm], and with nothing
-// else. Elevate, Check and Token say only whether a token is at hand for Dynamic
-// to judge, and a page can supply that token.
+// else. Elevate, Check and Token succeed whenever the client has a token, without
+// verifying it, and a page can supply that token.
 //
 // Tokens and challenges are kept in memory. A server with several replicas keeps
 // them in Redis, through the package backend/redis.

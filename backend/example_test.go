@@ -12,7 +12,9 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
+	"github.com/stepup-go/stepup/mpc"
 	"github.com/stepup-go/stepup/stepuptest"
+	"github.com/stepup-go/stepup/wallet"
 )
 
 func check(err error) {
@@ -100,4 +102,38 @@ func ExampleBackend_Link() {
 
 	post(b.Authenticate(mux), sandbox.NewUser().Config().Session, "/emails/ada@example.com", "")
 	// Output: /emails/ada@example.com 202
+}
+
+func exportKey(ctx context.Context, party mpc.Party, walletID string, share mpc.Share) (wallet.Key, error) {
+	w, err := wallet.Open(ctx, wallet.Config{Client: backend.ClientFrom(ctx), Party: party, ID: walletID, Share: share})
+	if err != nil {
+		return wallet.Key{}, err
+	}
+	return w.Export(ctx)
+}
+
+// An export is a call and an error check, like any other action.
+func ExampleClientFrom_export() {
+	sandbox, err := stepuptest.Start("127.0.0.1:0")
+	check(err)
+	defer sandbox.Close()
+	user := sandbox.NewUser()
+	b, err := backend.New(backend.Config{Client: sandbox.Config()})
+	check(err)
+
+	export := b.Authenticate(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		key, err := exportKey(r.Context(), sandbox.Party(), user.WalletID, user.Share())
+		if err != nil {
+			b.Error(w, r, err)
+			return
+		}
+		w.Header().Set("Cache-Control", "no-store")
+		fmt.Fprint(w, key.Text())
+	}))
+
+	w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/export", nil)
+	r.Header.Set("Authorization", "Bearer "+user.Config().Session)
+	export.ServeHTTP(w, r)
+	fmt.Println(w.Code, strings.Contains(w.Body.String(), "step_up_required"))
+	// Output: 403 true
 }

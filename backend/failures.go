@@ -18,8 +18,9 @@ import (
 )
 
 var (
-	errCrossSite = errors.New("backend: another site made the browser send the session cookie")
-	errNotPost   = errors.New("backend: the method is not POST")
+	errCrossSite  = errors.New("backend: another site made the browser send the session cookie")
+	errCodeUsedUp = errors.New("backend: the code that was sent has had too many wrong answers")
+	errNotPost    = errors.New("backend: the method is not POST")
 )
 
 // failure is all that a page is told of an error.
@@ -51,9 +52,10 @@ var failures = []struct {
 	{errNotPost, failure{405, "method_not_allowed", "Use POST."}},
 	{stepup.ErrSessionExpired, signedOut},
 	{stepup.ErrDeviceRegistration, signedOut},
+	{errCodeUsedUp, failure{429, "rate_limited", "There were too many wrong codes. Ask for a new code."}},
 	{stepup.ErrRateLimited, failure{429, "rate_limited", "There were too many attempts. Wait, then try again."}},
 	{stepup.ErrInvalidCode, failure{422, "invalid_code", ""}},
-	{stepup.ErrProofExpired, failure{404, "challenge_not_found", "That step has expired. Start again."}},
+	{stepup.ErrProofExpired, failure{404, "challenge_not_found", "That step is unknown or has expired. Start again."}},
 	{stepup.ErrConflict, failure{409, "conflict", "That credential belongs to another account."}},
 	{stepup.ErrInvalidInput, invalidInput},
 	{stepup.ErrExclusiveScope, invalidInput},
@@ -100,11 +102,11 @@ func writeFailure(w http.ResponseWriter, r *http.Request, logger *slog.Logger, e
 	if user, ok := UserFrom(r.Context()); ok {
 		attrs = append(attrs, "user", user.ID)
 	}
-	logger.Log(r.Context(), level, "request failed", attrs...)
+	logger.Log(r.Context(), level, "error reply sent", attrs...)
 	writeJSON(w, f.status, f)
 }
 
-var packagePrefix = regexp.MustCompile(`^(stepup|backend|reauth|mfa|passkey|wallet): `)
+var packagePrefix = regexp.MustCompile(`^(backend|reauth|mfa|passkey|wallet): `)
 
 // whatIsInvalid returns the words of the error that found the fault, without what
 // callers have wrapped around it.
@@ -119,6 +121,9 @@ func whatIsInvalid(err error) string {
 		err = cause
 	}
 	words := strings.TrimSuffix(err.Error(), ": "+stepup.ErrInvalidInput.Error())
+	if rest, isClients := strings.CutPrefix(words, "stepup: "); isClients {
+		words, _, _ = strings.Cut(rest, ": ") // what follows is advice for a Go programmer
+	}
 	return text.Scrub(packagePrefix.ReplaceAllString(words, ""))
 }
 

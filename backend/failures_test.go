@@ -67,7 +67,19 @@ func TestEveryErrorHasAStatusAndLeaksNothing(t *testing.T) {
 
 func TestInvalidInputSaysWhatIsWrong(t *testing.T) {
 	message := newApp(rig.New(t)).signIn().post("/unlink/unknown").is(400).Message
-	rig.Equal(t, strings.HasPrefix(message, "the user has no credential unknown"), true)
+	rig.Equal(t, message, "the user has no credential unknown") // and no advice about Go calls
+}
+
+func TestUsedUpCodeSaysToSendANewOne(t *testing.T) {
+	p := newApp(rig.New(t)).signIn()
+	ch := p.post("/export")
+	rig.Equal(t, p.choose(ch, "").is(400).Message, "post a credential to choose it, or an answer to finish")
+	p.choose(ch, stepup.KindEmail).is(200)
+	for range 3 {
+		p.answer(ch, "000000").is(422)
+	}
+	rig.Equal(t, p.answer(ch, "000000").is(429).Message, "There were too many wrong codes. Ask for a new code.")
+	p.prove(ch, stepup.KindEmail)
 }
 
 func TestDynamicsWaitIsPassedOn(t *testing.T) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
@@ -115,6 +116,9 @@ func (f *flow) choose(ctx context.Context, id, credentialID string) (data string
 	begin := func() (*stepup.Pending, error) { return f.client.Resend(ctx, pending, f.methods.find(cred)) }
 
 	isResend := c.StepUp == "" || sendsCode(cred.Kind) && cred.ID == credentialID
+	if !isResend && credentialID == "" {
+		return "", errs.Invalid("backend: post a credential to choose it, or an answer to finish")
+	}
 	if !isResend {
 		ch, err := f.client.ResumeChallenge(ctx, []byte(c.StepUp))
 		if err != nil {
@@ -170,6 +174,9 @@ func (f *flow) finish(ctx context.Context, c challengeV1, answer string) error {
 	err = f.client.Finish(ctx, pending, f.methods.find(cred), answer)
 	if err == nil && sendsCode(cred.Kind) {
 		f.sends.answered(ctx, c.ID)
+	}
+	if refusal, ok := errors.AsType[*stepup.APIError](err); ok && strings.HasSuffix(refusal.Code, "verification_attempts") {
+		return errs.Mark(err, errCodeUsedUp)
 	}
 	if isWrongAnswer(err) {
 		return errs.Mark(err, stepup.ErrInvalidCode)

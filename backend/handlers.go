@@ -55,7 +55,7 @@ func (b *Backend) writeChallenge(w http.ResponseWriter, r *http.Request, ch *ste
 //
 // The reply is a challenge or an error as from Error, or 204 if the credential is
 // linked already, or 202 with {"challenge", "kind", "data"}. The page answers that
-// at Proofs, which finishes the link, and repeats nothing.
+// at Proofs, which finishes the link, and need not repeat its request.
 func (b *Backend) Link(w http.ResponseWriter, r *http.Request, cred stepup.Credential) {
 	f, err := b.flowOf(r)
 	if err != nil {

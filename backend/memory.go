@@ -19,8 +19,9 @@ const (
 )
 
 // NewMemory returns a Store that lasts as long as the process, and holds at most
-// maxBytes, or 1 MiB if that is more. When it is full, it drops the values that
-// were used longest ago. A sign-in with a challenge under way takes about 1 KiB.
+// maxBytes. A limit below 1 MiB is raised to that. When it is full, it drops the values
+// that were used longest ago.
+// A sign-in with a challenge under way takes about 1 KiB.
 func NewMemory(maxBytes int) Store {
 	m := &memory{maxBytes: max(maxBytes, minMemory)}
 	// The limit is on bytes, so the number of entries has none.

@@ -31,7 +31,7 @@ const (
 // link, and profile fields.
 var pendingScopes = []string{"requiresAdditionalAuth", "device:register", "userDataForm"}
 
-// User is who a verified session says that the caller is.
+// User is the user of a verified session.
 type User struct {
 	// ID is Dynamic's id for the user.
 	ID string

@@ -1,6 +1,7 @@
 package stepuptest_test
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/mfa"
+	"github.com/stepup-go/stepup/reauth"
 	"github.com/stepup-go/stepup/stepuptest"
 )
 
@@ -205,4 +207,21 @@ func TestPagesOnLoopbackOrTheAllowListGetCORS(t *testing.T) {
 		rig.Equal(t, resp.Header.Get("Access-Control-Allow-Headers") == elevated, allowed)
 	}
 	r.Count("", 0)
+}
+
+func TestAnswerNeedsOnlyTheKindOrTheID(t *testing.T) {
+	r := rig.New(t)
+	r.User.Add(stepup.Credential{Kind: stepup.KindEmail, Email: "second@example.com"})
+	for i, keepID := range []bool{false, true} {
+		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
+			return ch.Verify(ctx, ch.Credentials[i], reauth.Email(func(ctx context.Context, req stepup.CodeRequest) (string, error) {
+				bare := stepup.Credential{Kind: stepup.KindEmail}
+				if keepID {
+					bare.ID = req.Credential.ID
+				}
+				return r.User.Answer(ctx, stepup.CodeRequest{Credential: bare})
+			}))
+		}
+		rig.OK(t, r.Export(t.Context(), r.Client()))
+	}
 }

@@ -99,10 +99,12 @@ func (u *User) Add(c stepup.Credential) (id string) {
 // an unused TOTP code, or a recovery code. When the TOTP codes of this period and
 // the next are both used, it makes up a code that is good once, for a minute. So
 // it never waits, and never moves the clock.
+//
+// The credential needs only its Kind, and its ID if the user has several of that kind.
 func (u *User) Answer(_ context.Context, r stepup.CodeRequest) (code string, err error) {
 	s := u.server
 	s.locked(func() {
-		switch c := r.Credential; c.Kind {
+		switch c := u.completed(r.Credential); c.Kind {
 		case stepup.KindEmail:
 			code = s.lastCode(strings.ToLower(c.Email))
 		case stepup.KindPhone:
@@ -121,6 +123,16 @@ func (u *User) Answer(_ context.Context, r stepup.CodeRequest) (code string, err
 		return "", fmt.Errorf("stepuptest: there is no code for %s", r.Credential)
 	}
 	return code, nil
+}
+
+// completed fills in the address or the number of a credential that lacks it.
+func (u *User) completed(c stepup.Credential) stepup.Credential {
+	for _, own := range u.credentials {
+		if c.Email+c.Phone == "" && own.Format == string(c.Kind) && (c.ID == "" || c.ID == own.ID) {
+			c.Email, c.CallingCode, c.Phone = own.Email, own.CallingCode, own.Phone
+		}
+	}
+	return c
 }
 
 // Format prints who the user is, and none of their secrets.

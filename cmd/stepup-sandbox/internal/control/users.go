@@ -174,9 +174,6 @@ type codeJSON struct {
 }
 
 func answer(u *stepuptest.User, c stepup.Credential) (codeJSON, error) {
-	if c.Kind == stepup.KindEmail {
-		c.Email = cmp.Or(c.Email, u.Email)
-	}
 	code, err := u.Answer(context.Background(), stepup.CodeRequest{Credential: c})
 	return codeJSON{code}, err
 }
