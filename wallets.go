@@ -170,7 +170,23 @@ func (w wallets) sign(ctx context.Context, r SignRequest) (*Room, error) {
 	call.Area, call.Path, call.Secrets = api.Server, "waas/"+id+"/delegatedAccess/signMessage", []string{token, key}
 	call.Header.Set(api.HeaderAuthorization, api.BearerPrefix+token)
 	call.Header.Set("X-Dyn-Wallet-Api-Key", key)
-	return w.openRoom(ctx, w.sessions.Current, call, r.Description) // a session is optional
+	room, err := w.openRoom(ctx, w.sessions.Current, call, r.Description) // a session is optional
+	return room, explainDelegated(err)
+}
+
+// explainDelegated adds the likely causes to a refusal of delegated signing, which
+// Dynamic's own words do not tell apart.
+func explainDelegated(err error) error {
+	refusal, ok := errors.AsType[*APIError](err)
+	switch {
+	case !ok || errors.As(err, new(promptError)):
+		return err
+	case refusal.Status == http.StatusUnauthorized && refusal.kind == nil:
+		return fmt.Errorf("%w: the delegation may have been revoked or renewed, or the API token may be wrong", err)
+	case errors.Is(refusal, ErrStepUpRequired):
+		return fmt.Errorf("%w; the client must be signed in as the wallet's owner", err)
+	}
+	return err
 }
 
 func (w wallets) openRoom(ctx context.Context, load func(context.Context) (session.Snapshot, error), call api.Call, description string) (*Room, error) {

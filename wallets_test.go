@@ -89,12 +89,13 @@ func TestDelegatedSigningWithAndWithoutASession(t *testing.T) {
 
 	r.SetPolicy(stepup.ScopeWalletSign, singleUse)
 	rig.Is(t, rig.Closed(bot.OpenSigningRoom(t.Context(), request)), stepup.ErrStepUpRequired)
+	rig.Says(t, rig.Closed(bot.OpenSigningRoom(t.Context(), request)), "signed in as the wallet's owner")
 	rig.OK(t, rig.Closed(user.OpenSigningRoom(t.Context(), request)))
 	r.Prompted(1)
 
 	request.Delegation.WalletAPIKey = "wrong"
 	err := rig.Closed(user.OpenSigningRoom(t.Context(), request))
-	rig.Says(t, err, "401")
+	rig.Says(t, err, "401", "may have been revoked")
 	rig.Equal(t, strings.Contains(err.Error(), "sign in again"), false)
 }
 

@@ -25,6 +25,7 @@ type Settings struct {
 	// ignored. It is not known which of the two Dynamic does.
 	CookieOnly bool
 	// RateLimits applies Dynamic's limits on requests, sent codes and wrong TOTP codes.
+	// It does not apply the limits of single routes, such as ten nonces a minute.
 	RateLimits bool
 	// SessionLife defaults to 2 hours. RefreshLimit, the time from sign-in after
 	// which a session cannot be refreshed, defaults to 30 days.

@@ -232,7 +232,7 @@ func (c *Client) pacerError(ctx context.Context, err error) error {
 	c.log.InfoContext(ctx, "pacer cannot meet the deadline", "wait", late.Wait)
 	return errs.Mark(c.newError(Refusal{
 		Status: http.StatusTooManyRequests, Kind: errs.ErrRateLimited,
-		Message:    "not sent, because Config.Pacer has no place for it before the deadline",
+		Message:    "from Config.Pacer, and not from Dynamic: the request could not be sent before its deadline",
 		RetryAfter: late.Wait.Truncate(time.Second) + time.Second,
 	}), ErrNoPlace)
 }

@@ -11,7 +11,7 @@ import (
 func ExampleStart() {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
-	party, err := node.Start(ctx, node.Config{Dir: "/opt/bot"})
+	party, err := node.Start(ctx, node.Config{Dir: "/opt/bot/mpc"})
 	if err != nil {
 		log.Print(err) // if something is missing, this says how to install it
 		return
