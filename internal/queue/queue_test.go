@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 
 	"github.com/stepup-go/stepup/internal/queue"
+	"github.com/stepup-go/stepup/internal/tidy"
 )
 
 type outcome = queue.Outcome[int]
@@ -79,6 +81,38 @@ func TestRunEndsWithItsOwnerOnlyIfItIsExclusive(t *testing.T) {
 			synctest.Wait()
 			if ended := (<-runs).Err() != nil; ended != exclusive {
 				t.Errorf("exclusive is %t, and the run ended: %t", exclusive, ended)
+			}
+		})
+	}
+}
+
+func TestCallerWaitsForItsRunToTidyUpOnlyIfThatWillEnd(t *testing.T) {
+	for _, detached := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			var outer, inner queue.Queue[int]
+			tidied := make(chan struct{})
+			defer close(tidied)
+			prompt := func(ctx context.Context) (int, error) {
+				defer tidy.Hold(ctx)()
+				<-tidied
+				return 0, nil
+			}
+			ctx, cancel := context.WithCancel(t.Context())
+			var returned atomic.Bool
+			go func() {
+				_, _ = outer.Do(ctx, "", func(ctx context.Context) (int, error) {
+					if detached {
+						ctx = context.WithoutCancel(ctx)
+					}
+					return inner.Do(ctx, "", prompt)
+				})
+				returned.Store(true)
+			}()
+			synctest.Wait()
+			cancel()
+			synctest.Wait()
+			if returned.Load() != detached {
+				t.Errorf("the run ignores cancellation: %t; its caller has returned: %t", detached, returned.Load())
 			}
 		})
 	}

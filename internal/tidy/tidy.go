@@ -7,32 +7,57 @@ package tidy
 
 import (
 	"context"
+	"slices"
 	"sync"
 )
 
 // Group is the holds of one prompt.
-type Group struct{ holds sync.RWMutex }
+type Group struct {
+	mu    sync.Mutex
+	holds []*hold
+}
+
+type hold struct {
+	ctx      context.Context
+	released chan struct{}
+}
 
 type key struct{}
 
 // With returns a context whose holds join g.
 func With(ctx context.Context, g *Group) context.Context { return context.WithValue(ctx, key{}, g) }
 
-// Hold keeps Wait from returning until release is called, which must follow
-// promptly on the end of ctx. Check ctx after Hold, and do not nest holds.
+// Hold marks work that must be undone once ctx ends. Call release promptly after
+// that, and check ctx after Hold.
 func Hold(ctx context.Context) (release func()) {
 	g, ok := ctx.Value(key{}).(*Group)
 	if !ok {
 		return func() {}
 	}
-	g.holds.RLock()
-	return g.holds.RUnlock
+	h := &hold{ctx, make(chan struct{})}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.holds = append(g.holds, h)
+	return func() {
+		close(h.released)
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.holds = slices.DeleteFunc(g.holds, func(other *hold) bool { return other == h })
+	}
 }
 
-// Wait returns once nothing is held. A nil Group holds nothing.
+// Wait waits for the holds whose contexts have ended. Any other may last for ever,
+// since a prompt is free to ignore cancellation. A nil Group holds nothing.
 func (g *Group) Wait() {
-	if g != nil {
-		g.holds.Lock()
-		defer g.holds.Unlock()
+	if g == nil {
+		return
+	}
+	g.mu.Lock()
+	holds := slices.Clone(g.holds)
+	g.mu.Unlock()
+	for _, h := range holds {
+		if h.ctx.Err() != nil {
+			<-h.released
+		}
 	}
 }
