@@ -199,28 +199,27 @@ type gate struct {
 func (g *gate) applies() bool { return g.scope != "" }
 
 // gateOf finds the gate of r. named is the scope from WithScope, if any.
-func gateOf(r *api.Request, named Scope) (gate, error) {
-	if found, g := findRoute(gatedRoutes, r); found != nil {
+func gateOf(r *api.Request, named Scope) (g gate, err error) {
+	if found := g.match(gatedRoutes, r); found != nil {
 		if found.alsoProves && requestsScopes(&r.Body) {
 			return gate{}, nil
 		}
 		return g, nil
 	}
-	found, g := findRoute(uncertainRoutes, r)
-	switch {
+	switch found := g.match(uncertainRoutes, r); {
 	case named != "":
-		_, err := cleanScopes([]Scope{named})
+		_, err = cleanScopes([]Scope{named})
 		g.scope, g.op = named, Operation{Action: "call " + r.Method(), Target: r.Path}
-		return g, err
 	case found != nil && found.otherScope != "":
 		g.uncertain = []Scope{found.scope, found.otherScope}
 	case found != nil:
 		g.uncertain = []Scope{found.scope}
 	}
-	return g, nil
+	return g, err
 }
 
-func findRoute(routes []route, r *api.Request) (*route, gate) {
+// match fills g in from the route that r is for, and returns that route, if any.
+func (g *gate) match(routes []route, r *api.Request) *route {
 	method := r.Method()
 	for i := range routes {
 		found := &routes[i]
@@ -228,11 +227,12 @@ func findRoute(routes []route, r *api.Request) (*route, gate) {
 			continue
 		}
 		if target, ok := api.MatchPath(found.path, r.Path); ok {
-			about := subject{op: Operation{Action: found.action, Target: target}}
-			return found, gate{scope: found.scope, subject: about, volatile: found.volatile}
+			g.scope, g.volatile = found.scope, found.volatile
+			g.op = Operation{Action: found.action, Target: target}
+			return found
 		}
 	}
-	return nil, gate{}
+	return nil
 }
 
 // requestsScopes reports whether a body makes its request a step-up proof.

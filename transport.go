@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"sync"
 
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/binding"
@@ -22,13 +23,21 @@ type transport struct {
 	stepUp   *stepUp
 }
 
+// requests saves RoundTrip an allocation. Config.Base is given a copy of the HTTP
+// request, so nothing refers to one of these once RoundTrip has returned.
+var requests = sync.Pool{New: func() any { return new(session.Request) }}
+
 // RoundTrip sends a raw request, which is one that the app built itself.
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	area, path, ours := t.api.Locate(req)
 	if !ours {
 		return t.api.Base.RoundTrip(req)
 	}
-	r := new(session.Request)
+	r := requests.Get().(*session.Request)
+	defer func() {
+		*r = session.Request{}
+		requests.Put(r)
+	}()
 	if err := r.Open(req, area, path); err != nil {
 		return nil, err
 	}
@@ -48,7 +57,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	return t.send(r, g)
+	return t.send(r, &g)
 }
 
 // sendCall sends one of the SDK's own calls, which already has its session. An export
@@ -60,12 +69,12 @@ func (t *transport) sendCall(r *session.Request, about subject) (*http.Response,
 	}
 	about.op = cmp.Or(about.op, g.op)
 	g.subject = about
-	return t.send(r, g)
+	return t.send(r, &g)
 }
 
 // send sends r with the token that it needs. If Dynamic answers that it wants a
 // step-up, that outranks all that the client believed, and r is sent once more.
-func (t *transport) send(r *session.Request, g gate) (*http.Response, error) {
+func (t *transport) send(r *session.Request, g *gate) (*http.Response, error) {
 	if !g.applies() || !mayElevate(r) {
 		return t.sessions.Send(r)
 	}
@@ -100,7 +109,7 @@ func (t *transport) send(r *session.Request, g gate) (*http.Response, error) {
 
 // firstToken returns the token for a request's first attempt, which is empty if none
 // is needed, and its scope. After a step-up, r has the session that the proof brought.
-func (t *transport) firstToken(r *session.Request, g gate) (token grant, scope Scope, err error) {
+func (t *transport) firstToken(r *session.Request, g *gate) (token grant, scope Scope, err error) {
 	if g.uncertain == nil {
 		var ready bool
 		if token.Token, ready = t.stepUp.held.ready(&r.Snapshot, g.scope); !ready {
@@ -136,7 +145,7 @@ func (t *transport) sendWith(r *session.Request, scope Scope, token grant) (resp
 }
 
 // needOf describes the token that r needs.
-func needOf(r *session.Request, g gate, scope Scope) need {
+func needOf(r *session.Request, g *gate, scope Scope) need {
 	n := need{snap: r.Snapshot, scopes: []Scope{scope}, subject: g.subject}
 	if n.binding == "" {
 		n.binding = binding.Request(&r.Request, g.volatile)

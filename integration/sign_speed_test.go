@@ -30,8 +30,10 @@ func (p localParty) Sign(_ context.Context, job mpc.Job) ([]byte, error) {
 	return crypto.Sign(job.Message, p.key)
 }
 
+type approveFunc = func(context.Context, wallet.Request) error
+
 // cannedWallet returns a delegated wallet for key, whose requests get canned replies.
-func cannedWallet(b *testing.B, key *ecdsa.PrivateKey) *wallet.Wallet {
+func cannedWallet(b *testing.B, key *ecdsa.PrivateKey, approve approveFunc) *wallet.Wallet {
 	details := fmt.Sprintf(`{"wallet":{"accountAddress":"%s","chainName":"EVM"}}`, crypto.PubkeyToAddress(key.PublicKey))
 	room := "event: room_created\ndata: {\"roomId\":\"" + strings.Repeat("r", 32) + "\"}\n\n"
 	const id = "5f2c1d0e-8a47-4b6e-9c3d-1e2f3a4b5c6d"
@@ -49,7 +51,7 @@ func cannedWallet(b *testing.B, key *ecdsa.PrivateKey) *wallet.Wallet {
 	return rig.Must(wallet.Open(b.Context(), wallet.Config{
 		Client: rig.Must(stepup.New(cfg))(b), Party: localParty{key: key}, ID: id, Share: mpc.NewShare([]byte("{}")),
 		Delegation: stepup.Delegation{APIToken: "dyn_token", WalletAPIKey: "wallet-key"},
-		Approve:    func(context.Context, wallet.Request) error { return nil },
+		Approve:    approve,
 	}))(b)
 }
 
@@ -61,14 +63,18 @@ func BenchmarkSignTx(b *testing.B) {
 		ChainID: chainID, Nonce: 7, To: &common.Address{1}, Value: big.NewInt(1e18), Data: make([]byte, 68),
 		Gas: 60_000, GasFeeCap: big.NewInt(30e9), GasTipCap: big.NewInt(1e9),
 	})
-	b.Run("stepup", func(b *testing.B) {
-		b.ReportAllocs()
-		for w := cannedWallet(b, key); b.Loop(); {
-			if _, err := w.SignTx(b.Context(), tx, chainID); err != nil {
-				b.Fatal(err)
+	withWallet := func(approve approveFunc) func(*testing.B) {
+		return func(b *testing.B) {
+			b.ReportAllocs()
+			for w := cannedWallet(b, key, approve); b.Loop(); {
+				if _, err := w.SignTx(b.Context(), tx, chainID); err != nil {
+					b.Fatal(err)
+				}
 			}
 		}
-	})
+	}
+	b.Run("stepup", withWallet(nil))
+	b.Run("stepup+Approve", withWallet(func(context.Context, wallet.Request) error { return nil }))
 	b.Run("go-ethereum", func(b *testing.B) {
 		b.ReportAllocs()
 		for signer := types.LatestSignerForChainID(chainID); b.Loop(); {

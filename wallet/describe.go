@@ -1,7 +1,6 @@
 package wallet
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"math/big"
@@ -122,8 +121,8 @@ func describeEVMTx(wallet string, tx *types.Transaction) string {
 	if to := tx.To(); to != nil {
 		recipient = to.Hex()
 	}
-	s := fmt.Sprintf("send %s from wallet %s to %s on %s",
-		amount(tx.Value()), wallet, recipient, chainName(network.name, id))
+	value := tx.Value()
+	s := "send " + amount(value) + " from wallet " + wallet + " to " + recipient + " on " + chainName(network.name, id)
 	if call, ok := describeTokenCall(tx); ok {
 		s += ", calling " + call
 	} else if len(tx.Data()) > 0 {
@@ -132,8 +131,8 @@ func describeEVMTx(wallet string, tx *types.Transaction) string {
 	if n := len(tx.SetCodeAuthorizations()); n > 0 {
 		s += fmt.Sprintf(", setting the code of %d account(s)", n)
 	}
-	fee := new(big.Int).Sub(tx.Cost(), tx.Value())
-	return s + ", for a fee of up to " + amount(fee)
+	cost := tx.Cost()
+	return s + ", for a fee of up to " + amount(cost.Sub(cost, value))
 }
 
 // describeTokenCall shows who gets the tokens, since the transaction's own
@@ -201,9 +200,10 @@ func chainName(name, id string) string {
 
 // decimal writes an amount of a coin's smallest unit in whole coins, exactly.
 func decimal(units *big.Int, places int) string {
-	digits := fmt.Appendf(nil, "%0*d", places+1, units)
-	digits = slices.Insert(digits, len(digits)-places, '.')
-	return string(bytes.TrimSuffix(bytes.TrimRight(digits, "0"), []byte(".")))
+	digits := units.String()
+	digits = strings.Repeat("0", max(0, places+1-len(digits))) + digits
+	point := len(digits) - places
+	return strings.TrimSuffix(digits[:point]+"."+strings.TrimRight(digits[point:], "0"), ".")
 }
 
 func quote(s string, limit int) string {

@@ -66,8 +66,9 @@ func (a evmAccount) verify(digest, signature []byte) ([]byte, bool) {
 	normal := slices.Clone(signature)
 	s.FillBytes(normal[32:64])
 	normal[64] = recoveryID
-	signer, err := crypto.SigToPub(digest, normal)
-	if err != nil || crypto.PubkeyToAddress(*signer) != a.address {
+	// As in types.Sender: an address is the end of the hash of its public key's x and y.
+	signer, err := crypto.Ecrecover(digest, normal)
+	if err != nil || common.BytesToAddress(crypto.Keccak256(signer[1:])) != a.address {
 		return nil, false
 	}
 	normal[64] += vOffset

@@ -44,12 +44,12 @@ func newEVMTx(tx *types.Transaction, chainID *big.Int) (t evmTx, err error) {
 	// type of transaction. It is refused if the transaction names another chain.
 	signer := types.LatestSignerForChainID(chainID)
 	blank, err := tx.WithoutBlobTxSidecar().WithSignature(signer, make([]byte, crypto.SignatureLength))
-	t = evmTx{tx: new(types.Transaction), signer: signer, sidecar: tx.BlobTxSidecar()}
+	t = evmTx{signer: signer, sidecar: tx.BlobTxSidecar()}
 	if err == nil {
 		t.encoded, err = blank.MarshalBinary()
 	}
-	if err == nil { // decoding makes a deep copy; go-ethereum's own copies share storage keys
-		err = t.tx.UnmarshalBinary(t.encoded)
+	if err == nil {
+		t.tx, err = t.decode()
 	}
 	if err != nil {
 		return evmTx{}, errs.Invalid("wallet: the transaction cannot be signed: %w", err)
@@ -57,6 +57,14 @@ func newEVMTx(tx *types.Transaction, chainID *big.Int) (t evmTx, err error) {
 	return t, nil
 }
 
+// decode returns a deep copy of the transaction. go-ethereum's own copies share
+// storage keys.
+func (t evmTx) decode() (*types.Transaction, error) {
+	tx := new(types.Transaction)
+	return tx, tx.UnmarshalBinary(t.encoded)
+}
+
+// payload leaves Request.Tx unset, since only Approve needs that copy.
 func (t evmTx) payload(wallet string) (payload, error) {
 	unsigned, err := t.encodeUnsigned()
 	if err != nil {
@@ -69,12 +77,8 @@ func (t evmTx) payload(wallet string) (payload, error) {
 	if digest != t.signer.Hash(t.tx) {
 		return payload{}, errs.Invalid("wallet: transactions of type %d are not supported", t.tx.Type())
 	}
-	forApprove := new(types.Transaction)
-	if err := forApprove.UnmarshalBinary(t.encoded); err != nil {
-		return payload{}, fmt.Errorf("wallet: copying the transaction: %w", err)
-	}
 	return payload{
-		request: Request{Tx: forApprove, Description: describeEVMTx(wallet, t.tx)},
+		request: Request{Description: describeEVMTx(wallet, t.tx)},
 		message: hexutil.Encode(unsigned),
 		context: signContext{EVMTransaction: t.context()}.encode(),
 		input:   digest[:],

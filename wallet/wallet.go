@@ -123,6 +123,9 @@ func (w *Wallet) SignTx(
 		return nil, err
 	}
 	p, err := unsigned.payload(w.Address())
+	if err == nil && w.approve != nil {
+		p.request.Tx, err = unsigned.decode()
+	}
 	if err != nil {
 		return nil, err
 	}

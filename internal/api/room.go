@@ -43,8 +43,10 @@ func (r *Reply) Room() (room wire.Room, stream *Stream, err error) {
 		return wire.Room{}, nil, r.Wrap(err)
 	}
 	retry.Detach(r.Body)
-	logRequest(r.client.log, slog.LevelDebug, "room opened", r.request,
-		append(ResponseAttrs(r.request, r.Response), slog.String("room", text.Scrub(room.RoomID)))...)
+	if log := r.client.log; log.Enabled(r.request.Context(), slog.LevelDebug) {
+		logRequest(log, slog.LevelDebug, "room opened", r.request,
+			append(ResponseAttrs(r.request, r.Response), slog.String("room", text.Scrub(room.RoomID)))...)
+	}
 	return room, stream, nil
 }
 
