@@ -10,6 +10,7 @@ import (
 	"container/list"
 	"context"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/stepup-go/stepup/internal/tidy"
@@ -46,11 +47,14 @@ type Outcome[T any] struct {
 // Queue is a set of lines. Its zero value is ready to use.
 type Queue[T any] struct {
 	mu    sync.Mutex
-	lines []*line[T]
+	lines map[lineID]*line[T] // nil while there are none, so that an idle client is small
 }
 
+// lineID is a job's Group, and its Keys with zero bytes between them.
+type lineID struct{ group, keys string }
+
 type line[T any] struct {
-	group   string
+	id      lineID
 	keys    []string
 	waiters list.List // of *waiter[T]
 
@@ -109,7 +113,7 @@ func (q *Queue[T]) FailAll(err error, matches func(group string) bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for _, l := range q.lines {
-		if matches(l.group) {
+		if matches(l.id.group) {
 			l.fail(err)
 		}
 	}
@@ -118,17 +122,17 @@ func (q *Queue[T]) FailAll(err error, matches func(group string) bool) {
 func (q *Queue[T]) join(w *waiter[T]) (l *line[T], isNew bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	i := slices.IndexFunc(q.lines, func(l *line[T]) bool {
-		return l.group == w.Group && slices.Equal(l.keys, w.Keys)
-	})
-	if isNew = i < 0; isNew {
-		l = &line[T]{group: w.Group, keys: w.Keys, cancel: func() {}}
-		q.lines = append(q.lines, l)
-	} else {
-		l = q.lines[i]
+	if q.lines == nil {
+		q.lines = map[lineID]*line[T]{}
+	}
+	id := lineID{w.Group, strings.Join(w.Keys, "\x00")}
+	l, exists := q.lines[id]
+	if !exists {
+		l = &line[T]{id: id, keys: w.Keys, cancel: func() {}}
+		q.lines[id] = l
 	}
 	w.place = l.waiters.PushBack(w)
-	return l, isNew
+	return l, !exists
 }
 
 // leave gives w its context's error, unless it was served first. It ends the run
@@ -164,7 +168,9 @@ func (q *Queue[T]) next(l *line[T]) (ctx context.Context, owner *waiter[T]) {
 	defer q.mu.Unlock()
 	l.cancel()
 	if l.waiters.Len() == 0 {
-		q.lines = slices.DeleteFunc(q.lines, func(other *line[T]) bool { return other == l })
+		if delete(q.lines, l.id); len(q.lines) == 0 {
+			q.lines = nil
+		}
 		return nil, nil
 	}
 	owner = l.waiters.Front().Value.(*waiter[T])
@@ -183,7 +189,7 @@ func (q *Queue[T]) finish(ctx context.Context, l *line[T], out Outcome[T]) (take
 	}
 	if out.Err != nil && !out.OwnerOnly {
 		for _, other := range q.lines {
-			if other == l || other.group == l.group && other.hasAny(out.FailKeys) {
+			if other == l || other.id.group == l.id.group && other.hasAny(out.FailKeys) {
 				other.fail(out.Err)
 			}
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -220,7 +221,12 @@ func (r *reader) newView(a *access, state tokenstate.State) (*view, error) {
 		}
 	}
 	rec := newRecord(stored, state.Login)
-	v := &view{access: a, stored: stored, login: state.Login, id: rec.ID, allowed: a.allows(rec), accepted: rec.Accepted()}
+	// The id outlasts this Login in the caches of the layers above, so it is kept apart.
+	id := strings.Clone(rec.ID)
+	if last := r.view.Load(); last != nil && last.id == id {
+		id = last.id
+	}
+	v := &view{access: a, stored: stored, login: state.Login, id: id, allowed: a.allows(rec), accepted: rec.Accepted()}
 	if r.view.Store(v); v.allowed {
 		r.lastUsable.Store(v)
 	}
