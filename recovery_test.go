@@ -29,17 +29,20 @@ func editState(t *testing.T, s tokenstate.Store, f func(*tokenstate.State)) {
 }
 
 func TestCallersOwnCookieProvesNoForgery(t *testing.T) {
-	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.Configure(stepuptest.Settings{CookieOnly: true})
-		r.Cfg.Store = new(tokenstate.Memory)
-		good, other := r.Cfg.Session, r.NewUser().Config().Session
-		forged := clientWith(r, forgedFor(r))
-		rig.Do(t, forged.Transport(), r.Request(t.Context(), "GET users", "", "Cookie", "DYNAMIC_JWT_TOKEN="+other))
-		rig.OK(t, r.Sign(t.Context(), clientWith(r, good)))
-		if sessionOf(t, forged) == good {
-			t.Errorf("the forged client reads the real session; sign=%v", r.Sign(t.Context(), forged))
-		}
-	})
+	for _, before := range [][]string{nil, {""}, {"theme=dark"}} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			r.Configure(stepuptest.Settings{CookieOnly: true})
+			r.Cfg.Store = new(tokenstate.Memory)
+			good, other := r.Cfg.Session, r.NewUser().Config().Session
+			forged, req := clientWith(r, forgedFor(r)), r.Request(t.Context(), "GET users", "")
+			req.Header["Cookie"] = append(before, "DYNAMIC_JWT_TOKEN="+other)
+			rig.Do(t, forged.Transport(), req)
+			rig.OK(t, r.Sign(t.Context(), clientWith(r, good)))
+			if sessionOf(t, forged) == good {
+				t.Errorf("with the cookie after %q, the forged client reads the real session", before)
+			}
+		})
+	}
 }
 
 func TestForgedSeedDoesNotReachAProvenClient(t *testing.T) {

@@ -515,3 +515,16 @@ func TestErrorBodyThatStallsStillReachesTheCaller(t *testing.T) {
 		})
 	}
 }
+
+func TestBaseThatAddsAHeaderLeavesTheCallersAlone(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Intercept("/users", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+			req.Header.Add("Via", "base")
+			return next.RoundTrip(req)
+		})
+		hops, req := []string{"first", "second"}, r.Request(t.Context(), "GET users", "")
+		req.Header["Via"] = hops[:1]
+		rig.Do(t, r.Client().Transport(), req)
+		rig.Equal(t, hops[1], "second")
+	})
+}

@@ -99,8 +99,8 @@ type CallerAuth struct {
 	Authorized bool   // it has an Authorization header
 	Bearer     string // the token in that header, if it is a bearer's
 	Elevated   bool   // it has an elevated token
-	// Cookie says that it has a session cookie, of its own or from Config.Header. The
-	// latter is known once the request has been sent.
+	// Cookie says that it has a session cookie, of its own or from Config.Header. It
+	// is known once the request has been sent.
 	Cookie bool
 }
 
@@ -119,8 +119,6 @@ func callerAuthOf(header http.Header) (a CallerAuth) {
 			}
 		case len(name) == len(HeaderElevated) && strings.EqualFold(name, HeaderElevated):
 			a.Elevated = true
-		case isSessionCookie(name, values):
-			a.Cookie = true
 		}
 	}
 	return a
