@@ -12,8 +12,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/stepup-go/stepup/internal/tidy"
 )
 
 // callback is a loopback server that waits for one social flow to come back.
@@ -26,10 +24,8 @@ type callback struct {
 
 // listen serves until the callback is closed or ctx ends.
 func listen(ctx context.Context, state string) (*callback, error) {
-	release := tidy.Hold(ctx)
 	listeners, port, err := listenLocalhost()
 	if err != nil {
-		release()
 		return nil, fmt.Errorf("reauth: listening for the provider's callback (SocialConfig.Poll needs no port): %w", err)
 	}
 	c := &callback{url: "http://localhost:" + port + "/callback", answered: make(chan struct{})}
@@ -63,7 +59,6 @@ func listen(ctx context.Context, state string) (*callback, error) {
 	shut := sync.OnceFunc(func() {
 		_ = server.Close()
 		serving.Wait()
-		release()
 	})
 	stop := context.AfterFunc(ctx, shut)
 	c.close = func() { stop(); shut() }

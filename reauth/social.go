@@ -16,6 +16,7 @@ import (
 	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/loopback"
 	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/internal/tidy"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
@@ -153,6 +154,8 @@ func (m social) openAndPoll(ctx context.Context, p *stepup.Proof) (string, error
 }
 
 func (m social) openAndListen(ctx context.Context, p *stepup.Proof) (string, error) {
+	ctx, release := tidy.Hold(ctx) // until the port is free
+	defer release()
 	state, _ := stateOf(p)
 	callback, err := listen(ctx, state)
 	if err != nil {

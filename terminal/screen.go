@@ -76,7 +76,8 @@ func (s *screen) say(format string, args ...any) { _, _ = fmt.Fprintf(s.out, for
 // read returns one line. However it ends, the terminal is as it was, and
 // nothing is left reading from it.
 func (s *screen) read(ctx context.Context, label string, hidden bool) (line string, err error) {
-	defer tidy.Hold(ctx)()
+	ctx, release := tidy.Hold(ctx)
+	defer release()
 	if err := ctx.Err(); err != nil {
 		return "", err
 	}

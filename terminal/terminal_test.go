@@ -38,7 +38,13 @@ func program(then, baseURL, environment, session, wallet string) {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), handled...)
 	context.AfterFunc(ctx, stop) // so that a second signal kills it
-	c, err := stepup.New(stepup.Config{BaseURL: baseURL, EnvironmentID: environment, Session: session, Prompt: terminal.Prompt()})
+	prompt := terminal.Prompt()
+	if then == "detached" {
+		then, prompt = "exit", func(ctx context.Context, ch *stepup.Challenge) error {
+			return terminal.Prompt()(context.WithoutCancel(ctx), ch)
+		}
+	}
+	c, err := stepup.New(stepup.Config{BaseURL: baseURL, EnvironmentID: environment, Session: session, Prompt: prompt})
 	switch {
 	case err != nil:
 	case then == "sign-up":
@@ -132,11 +138,13 @@ func TestInterruptedPromptLeavesTheTerminalAsItWas(t *testing.T) {
 }
 
 func TestEchoIsBackBeforeACancelledCallReturns(t *testing.T) {
-	cmd := command(rig.New(t), "exit")
-	term := rig.StartTerminal(t, cmd)
-	term.Expect("resend): ")
-	rig.OK(t, cmd.Process.Signal(syscall.SIGUSR1), cmd.Wait())
-	rig.Equal(t, term.Echoes(), true)
+	for _, then := range []string{"exit", "detached"} { // the second hides the cancellation from the prompt
+		cmd := command(rig.New(t), then)
+		term := rig.StartTerminal(t, cmd)
+		term.Expect("resend): ")
+		rig.OK(t, cmd.Process.Signal(syscall.SIGUSR1), cmd.Wait())
+		rig.Equal(t, term.Echoes(), true)
+	}
 }
 
 func TestWithoutATerminalItFailsBeforeSendingACode(t *testing.T) {

@@ -88,7 +88,7 @@ func (q *Queue[T]) Do(ctx context.Context, group string, f func(context.Context)
 
 // Wait puts job in line, and returns when a run has served it or ctx has ended.
 func (q *Queue[T]) Wait(ctx context.Context, job Job[T]) (value T, err error) {
-	defer tidy.Hold(ctx)() // the caller may itself be a run of another queue
+	defer tidy.Relay(ctx)() // the caller may itself be a run of another queue
 	if err := ctx.Err(); err != nil {
 		return value, err
 	}

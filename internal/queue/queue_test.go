@@ -93,7 +93,8 @@ func TestCallerWaitsForItsRunToTidyUpOnlyIfThatWillEnd(t *testing.T) {
 			tidied := make(chan struct{})
 			defer close(tidied)
 			prompt := func(ctx context.Context) (int, error) {
-				defer tidy.Hold(ctx)()
+				_, release := tidy.Hold(ctx)
+				defer release()
 				<-tidied
 				return 0, nil
 			}

@@ -19,6 +19,7 @@ type Group struct {
 
 type hold struct {
 	ctx      context.Context
+	stop     func()
 	released chan struct{}
 }
 
@@ -27,14 +28,25 @@ type key struct{}
 // With returns a context whose holds join g.
 func With(ctx context.Context, g *Group) context.Context { return context.WithValue(ctx, key{}, g) }
 
-// Hold marks work that must be undone once ctx ends. Call release promptly after
-// that, and check ctx after Hold.
-func Hold(ctx context.Context) (release func()) {
+// Hold marks work that must be undone before a cancelled call returns. The context
+// that it returns ends then, even if the prompt has hidden the cancellation. Check it
+// before the work begins, and call release promptly after it ends.
+func Hold(ctx context.Context) (_ context.Context, release func()) {
+	ctx, stop := context.WithCancel(ctx)
+	leave := join(ctx, stop)
+	return ctx, func() { stop(); leave() }
+}
+
+// Relay marks a wait for another Group, which lasts until ctx ends. It counts as a
+// hold only if ctx has ended, since a prompt may let a call of its own go on.
+func Relay(ctx context.Context) (release func()) { return join(ctx, func() {}) }
+
+func join(ctx context.Context, stop func()) (leave func()) {
 	g, ok := ctx.Value(key{}).(*Group)
 	if !ok {
 		return func() {}
 	}
-	h := &hold{ctx, make(chan struct{})}
+	h := &hold{ctx, stop, make(chan struct{})}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.holds = append(g.holds, h)
@@ -46,8 +58,7 @@ func Hold(ctx context.Context) (release func()) {
 	}
 }
 
-// Wait waits for the holds whose contexts have ended. Any other may last for ever,
-// since a prompt is free to ignore cancellation. A nil Group holds nothing.
+// Wait stops the holds, and returns once they are released. A nil Group has none.
 func (g *Group) Wait() {
 	if g == nil {
 		return
@@ -56,7 +67,7 @@ func (g *Group) Wait() {
 	holds := slices.Clone(g.holds)
 	g.mu.Unlock()
 	for _, h := range holds {
-		if h.ctx.Err() != nil {
+		if h.stop(); h.ctx.Err() != nil {
 			<-h.released
 		}
 	}
