@@ -18,7 +18,7 @@ import (
 // account has the calls about the user's factors and profile.
 type account struct {
 	sessions *session.Manager
-	caller   *caller // through the transport, since some of these calls are gated
+	gated    *caller
 	signIns  *signInSteps
 }
 
@@ -39,7 +39,7 @@ func (a *account) do(ctx context.Context, call api.Call) error {
 	if err != nil {
 		return err
 	}
-	return a.caller.do(ctx, snap, call, subject{})
+	return a.gated.do(ctx, snap, call, subject{})
 }
 
 func (a *account) credentials(ctx context.Context) (creds []Credential, err error) {
@@ -47,7 +47,7 @@ func (a *account) credentials(ctx context.Context) (creds []Credential, err erro
 	if err != nil {
 		return nil, err
 	}
-	user, err := a.caller.credentials(ctx, snap, nil)
+	user, err := a.gated.credentials(ctx, snap, nil)
 	for _, c := range user {
 		if !c.isFactor() {
 			creds = append(creds, c.Credential)
@@ -81,8 +81,8 @@ func (a *account) confirmTOTP(ctx context.Context, deviceID, code string) error 
 		return err
 	}
 	// A bot that has just enrolled must not step up with the same code.
-	if _, err := a.sessions.Tokens.ClaimPeriod(ctx, a.caller.api.Clock.Now(), 30*time.Second); err != nil {
-		a.caller.log.WarnContext(ctx, "TOTP period not recorded", "error", err)
+	if _, err := a.sessions.Tokens.ClaimPeriod(ctx, a.gated.api.Clock.Now(), 30*time.Second); err != nil {
+		a.gated.log.WarnContext(ctx, "TOTP period not recorded", "error", err)
 	}
 	return nil
 }

@@ -27,9 +27,9 @@ const (
 
 // approvals makes the challenges of step-ups, and the flows that answer them.
 type approvals struct {
-	env    *proofEnv
-	caller *caller
-	cache  *scopecache.Cache
+	env     *proofEnv
+	ungated *caller
+	cache   *scopecache.Cache
 }
 
 // challenge returns a challenge whose proof approves one subject.
@@ -46,9 +46,9 @@ func (a *approvals) challenge(snap session.Snapshot, about subject, scopes []Sco
 // spend passes an approval for Confirm, if it is fresh and Dynamic still accepts
 // the session. No request carries such an approval, so nothing else would check that.
 func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
-	ctx, end := a.caller.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
+	ctx, end := a.ungated.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
 	defer end()
-	if _, _, err := a.caller.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{}); err != nil {
+	if _, _, err := a.ungated.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{}); err != nil {
 		return err
 	}
 	if !a.env.clock.Now().Before(approval.ExpiresAt) {
@@ -76,15 +76,15 @@ func (f *approvalFlow) reserved(call api.Call) api.Call {
 }
 
 func (f *approvalFlow) call(ctx context.Context, call api.Call) error {
-	return f.caller.do(ctx, f.snap, f.reserved(call), subject{})
+	return f.ungated.do(ctx, f.snap, f.reserved(call), subject{})
 }
 
 func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope) error {
-	sessions := f.caller.sessions
+	sessions := f.ungated.sessions
 	ctx, end := sessions.Nest(ctx) // a prompt that has the turn may be waiting for this
 	defer end()
 	log, start := f.env.log.With("user", f.snap.User(), "scope", strings.Join(scopeNames(scopes), " ")), time.Now()
-	res, snap, err := f.caller.fetch(ctx, f.snap, f.reserved(call), subject{})
+	res, snap, err := f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
 	if err != nil {
 		log.InfoContext(ctx, "proof failed", "route", call.Method+" "+call.Path, "error", err)
 		return err

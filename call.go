@@ -27,7 +27,7 @@ type caller struct {
 	sessions *session.Manager
 	cache    *userCache
 	log      *slog.Logger
-	send     sendFunc
+	send     sendFunc // transport.sendCall if it is gated, and else session.Manager.Send
 }
 
 // open sends a call, and returns its reply if that is a success, with the snapshot

@@ -16,8 +16,8 @@ import (
 
 // checker asks Dynamic which scopes need a proof, and works out what the user may prove.
 type checker struct {
-	caller *caller
-	cache  *scopecache.Cache
+	ungated *caller
+	cache   *scopecache.Cache
 }
 
 // check returns those of scopes that need a proof and, if any does, the credentials
@@ -37,11 +37,11 @@ func (c checker) check(ctx context.Context, snap session.Snapshot, scopes []Scop
 // required returns the scopes that need a proof, and the credentials of the first
 // answer that lists any. A failed check counts as required.
 func (c checker) required(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) (required []Scope, listed []Credential, err error) {
-	log := c.caller.log
+	log := c.ungated.log
 	for _, scope := range scopes {
 		var checked wire.Checked
 		call := api.Call{Method: http.MethodPost, Path: "stepUp/check", In: wire.Check{Scope: string(scope)}, Out: &checked}
-		switch err := c.caller.do(ctx, snap, call, subject{}); {
+		switch err := c.ungated.do(ctx, snap, call, subject{}); {
 		case ctx.Err() != nil:
 			return nil, nil, ctx.Err()
 		case errors.Is(err, ErrSessionExpired), errors.Is(err, api.ErrNoPlace):
@@ -50,7 +50,7 @@ func (c checker) required(ctx context.Context, snap session.Snapshot, scopes []S
 			log.WarnContext(ctx, "check failed, so step-up counts as required", "user", snap.User(), "scope", scope, "error", err)
 		case checked.IsRequired != nil && !*checked.IsRequired && !forced:
 			log.DebugContext(ctx, "step-up not required", "user", snap.User(), "scope", scope)
-			c.cache.SetNotRequired(snap.SignInID(), string(scope), c.caller.api.Clock.Now())
+			c.cache.SetNotRequired(snap.SignInID(), string(scope), c.ungated.api.Clock.Now())
 			continue
 		default:
 			log.DebugContext(ctx, "step-up required", "user", snap.User(), "scope", scope)
@@ -111,7 +111,7 @@ func (c checker) offer(ctx context.Context, snap session.Snapshot, listed []Cred
 	hasTOTP := slices.ContainsFunc(listed, func(c Credential) bool { return c.Kind == KindTOTP })
 	unclear := hasMFA && !hasTOTP && slices.ContainsFunc(listed, Credential.isReauth)
 	if len(listed) == 0 || unclear {
-		found, err := c.caller.factors(ctx, snap, true)
+		found, err := c.ungated.factors(ctx, snap, true)
 		if err != nil {
 			return nil, err
 		}
@@ -132,7 +132,7 @@ func (c checker) offerMFA(ctx context.Context, snap session.Snapshot, listed []C
 		return c.isReauth() || c.Kind == KindRecoveryCode || isExternal(c)
 	})
 	if external {
-		user, err := c.caller.credentials(ctx, snap, func(userCredentials) bool { return true })
+		user, err := c.ungated.credentials(ctx, snap, func(userCredentials) bool { return true })
 		if err != nil {
 			return nil, err
 		}
@@ -143,7 +143,7 @@ func (c checker) offerMFA(ctx context.Context, snap session.Snapshot, listed []C
 
 // offerReauth fills in the check's entries, which have no address or number.
 func (c checker) offerReauth(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
-	user, err := c.caller.credentials(ctx, snap, func(user userCredentials) bool {
+	user, err := c.ungated.credentials(ctx, snap, func(user userCredentials) bool {
 		unknown := func(entry Credential) bool { return !entry.isFactor() && user.index(entry.ID) < 0 }
 		return len(listed) > 0 && !slices.ContainsFunc(listed, unknown)
 	})

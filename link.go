@@ -20,7 +20,7 @@ import (
 type links struct {
 	env      *proofEnv
 	sessions *session.Manager
-	caller   *caller // through the transport, since these calls are gated
+	gated    *caller
 	stepUp   *stepUp
 	signIns  *signInSteps
 }
@@ -63,7 +63,7 @@ func (l *links) newProof(ctx context.Context, id Identity, blocking bool) (*Proo
 	flow := l.newFlow(snap, cred, op, binding.Unique())
 	if cred.Kind == KindSocial && blocking {
 		// The user may have other accounts at the provider, which only this tells apart.
-		if flow.before, err = l.caller.credentials(ctx, snap, nil); err != nil {
+		if flow.before, err = l.gated.credentials(ctx, snap, nil); err != nil {
 			return nil, err
 		}
 	}
@@ -93,11 +93,11 @@ type linkFlow struct {
 func (f *linkFlow) describe(v *pendingV1) { v.User, v.For = f.snap.User(), f.name }
 
 func (f *linkFlow) call(ctx context.Context, call api.Call) error {
-	return f.caller.do(ctx, f.snap, call, f.about)
+	return f.gated.do(ctx, f.snap, call, f.about)
 }
 
 func (f *linkFlow) submit(ctx context.Context, call api.Call, _ []Scope) error {
-	err := f.caller.do(ctx, f.snap, call, subject{op: f.about.op, binding: f.name})
+	err := f.gated.do(ctx, f.snap, call, subject{op: f.about.op, binding: f.name})
 	f.submitted = err == nil
 	return err
 }
@@ -107,7 +107,7 @@ func (f *linkFlow) complete(ctx context.Context, p *Proof) error {
 	if f.submitted && (!p.Blocking || p.Credential.ID != "" || p.Credential.isFactor()) {
 		return nil
 	}
-	user, err := f.caller.credentials(ctx, f.snap, func(user userCredentials) bool {
+	user, err := f.gated.credentials(ctx, f.snap, func(user userCredentials) bool {
 		made, found := f.find(user, p.Credential)
 		return found && f.before.index(made.ID) < 0
 	})
@@ -146,7 +146,7 @@ func (l *links) unlink(ctx context.Context, credentialID string) error {
 	if err != nil {
 		return err
 	}
-	user, err := l.caller.credentials(ctx, snap, func(user userCredentials) bool { return user.index(id) >= 0 })
+	user, err := l.gated.credentials(ctx, snap, func(user userCredentials) bool { return user.index(id) >= 0 })
 	if err != nil {
 		return err
 	}
@@ -155,7 +155,7 @@ func (l *links) unlink(ctx context.Context, credentialID string) error {
 		return err
 	}
 	about := subject{op: Operation{Action: "unlink", Target: cred.String()}}
-	return l.caller.do(ctx, snap, unlinkCall(cred, user), about)
+	return l.gated.do(ctx, snap, unlinkCall(cred, user), about)
 }
 
 // lookUp finds out what id is, since each kind is removed in its own way.
@@ -163,7 +163,7 @@ func (l *links) lookUp(ctx context.Context, snap session.Snapshot, user userCred
 	if i := user.index(id); i >= 0 {
 		return user[i].Credential, nil
 	}
-	found, err := l.caller.factors(ctx, snap, false)
+	found, err := l.gated.factors(ctx, snap, false)
 	if err != nil {
 		return Credential{}, err
 	}

@@ -34,9 +34,10 @@ type stepUp struct {
 	queue     queue.Queue[grant]
 }
 
-// obtain returns a grant for n, and the session to send it with.
+// obtain returns a grant for n, and the session to send it with. It takes a held token
+// if there is one, and otherwise waits for a step-up.
 func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, error) {
-	g, missing, err := s.held.use(ctx, n)
+	g, missing, err := s.held.takeOrMissing(ctx, n)
 	if err != nil || len(missing) == 0 {
 		return g, n.snap, err
 	}
@@ -94,10 +95,11 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 	g, err := s.queue.Wait(ctx, queue.Job[grant]{
 		Group: n.snap.SignInID(),
 		Keys:  n.tokenScopes(),
-		Run: func(ctx context.Context, finish func(outcome) bool) {
+		Run: func(ctx context.Context, deliver func(outcome) bool) {
 			s.run(WithScope(ctx, ""), n, deadline, func(out outcome) {
+				// The outcome may be shared, but the places in the pacer are this caller's alone.
 				places, out.Value.places = out.Value.places, nil
-				if !finish(out) {
+				if !deliver(out) {
 					places.Release()
 					s.held.putBack(ctx, n.snap, out.Value)
 				}
@@ -118,9 +120,11 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 	return g, nil
 }
 
-// run is one step-up. It calls finish once, and before it gives up the prompt's
-// turn, so that a refusal reaches other callers before they can prompt.
+// run is one step-up. It prompts while it has the prompt's turn, which is a lock in the
+// store that lets one client prompt at a time. It calls finish once, and before it gives
+// up the turn, so that a declined prompt fails the other callers before they can prompt.
 func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish func(outcome)) {
+	// A run ahead of this one in the queue may have left a token.
 	if out, done := s.reloadAndUseHeld(ctx, &n, s.sessions.Continue); done {
 		finish(out)
 		return
@@ -162,16 +166,18 @@ func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out 
 	return offered, out, done
 }
 
-// reloadAndUseHeld is heldTokens.use after a wait. It narrows n to the scopes that are still
-// missing, and is done if there are none.
+// reloadAndUseHeld looks again at what is held, after a wait. It narrows n to the
+// scopes that are still missing, and is done if there are none.
 func (s *stepUp) reloadAndUseHeld(ctx context.Context, n *need, read readFunc) (out outcome, done bool) {
 	if n.snap, out.Err = read(ctx, n.snap); out.Err == nil {
-		out.Value, n.scopes, out.Err = s.held.use(ctx, *n)
+		out.Value, n.scopes, out.Err = s.held.takeOrMissing(ctx, *n)
 	}
 	out.OwnerOnly = out.Err == nil && (n.ahead || out.Value.SingleUse)
 	return out, len(n.scopes) == 0 || out.Err != nil
 }
 
+// readFunc is Manager.Reload, which always reads the store, or Manager.Continue, which
+// may reuse a recent snapshot.
 type readFunc func(context.Context, session.Snapshot) (session.Snapshot, error)
 
 // ask runs the prompt, and returns the token that it got.
@@ -180,13 +186,14 @@ func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline
 	if err != nil {
 		return outcome{Err: err, OwnerOnly: true}
 	}
-	// A blocking proof hands its token to the prompter, from approvalFlow.submit. A
-	// proof in two halves leaves it in the store, under a name that only this run knows.
+	// A Prompt returns no token. After Challenge.Verify, approvalFlow.submit leaves it in
+	// ch.prompt, and prompter.run returns it. After Begin and Client.Finish it is in the
+	// store instead, so the binding is made unique, and no other call can take it first.
 	n.binding = binding.Narrow(n.binding)
 	ch := s.approvals.challenge(n.snap, n.subject, n.scopes, offered)
 	token, proved, err := s.prompter.run(ctx, ch, n.snap.User(), places)
 	if err == nil && !proved {
-		token, err = s.held.collect(ctx, n)
+		token, err = s.held.takeFinished(ctx, n)
 	}
 	if err == nil && !covers(token, n.tokenScopes()) {
 		err = errNoProof

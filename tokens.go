@@ -57,9 +57,9 @@ type heldTokens struct {
 	log      *slog.Logger
 }
 
-// ready is the fast path. It reports whether a request can go at once: with a
+// reusable is the fast path. It reports whether a request can go at once: with a
 // multi-use token, or with an empty one because the scope is not required.
-func (h *heldTokens) ready(snap *session.Snapshot, scope Scope) (token tokenstate.Token, ok bool) {
+func (h *heldTokens) reusable(snap *session.Snapshot, scope Scope) (token tokenstate.Token, ok bool) {
 	switch held, found := snap.Find(session.Want{Scope: string(scope), For: []string{""}}); {
 	case !found:
 		return token, h.cache.NotRequired(snap.SignInID(), string(scope), snap.At)
@@ -70,9 +70,9 @@ func (h *heldTokens) ready(snap *session.Snapshot, scope Scope) (token tokenstat
 	}
 }
 
-// use meets n from what is held or known, and returns the scopes that it cannot.
+// takeOrMissing meets n from what is held or known, and returns the scopes that it cannot.
 // Unless n is ahead of need, it takes a single-use token out of the store.
-func (h *heldTokens) use(ctx context.Context, n need) (g grant, missing []Scope, err error) {
+func (h *heldTokens) takeOrMissing(ctx context.Context, n need) (g grant, missing []Scope, err error) {
 	for _, scope := range n.scopes {
 		var ok bool
 		if n.ahead {
@@ -93,8 +93,8 @@ func (h *heldTokens) take(ctx context.Context, n need, scope Scope) (grant, bool
 	return grant{Token: token, fromStore: token.SingleUse}, ok, err
 }
 
-// collect takes the token that a prompt got through Finish, on any client of the store.
-func (h *heldTokens) collect(ctx context.Context, n need) (token tokenstate.Token, err error) {
+// takeFinished takes the token that a prompt got through Finish, on any client of the store.
+func (h *heldTokens) takeFinished(ctx context.Context, n need) (token tokenstate.Token, err error) {
 	snap, err := h.sessions.Reload(ctx, n.snap)
 	if err == nil {
 		token, _, err = h.sessions.Tokens.Take(ctx, snap, n.want(n.scopes[0]))

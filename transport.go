@@ -61,7 +61,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 }
 
 // sendCall sends one of the SDK's own calls, which already has its session. An export
-// gets here by Client.ExportWallet, wallets.export and caller.open.
+// gets here by Client.ExportWallet, wallets.openRoom and caller.open.
 func (t *transport) sendCall(r *session.Request, about subject) (*http.Response, error) {
 	g, err := gateOf(&r.Request, "")
 	if err != nil {
@@ -112,7 +112,7 @@ func (t *transport) send(r *session.Request, g *gate) (*http.Response, error) {
 func (t *transport) firstToken(r *session.Request, g *gate) (token grant, scope Scope, err error) {
 	if g.uncertain == nil {
 		var ready bool
-		if token.Token, ready = t.stepUp.held.ready(&r.Snapshot, g.scope); !ready {
+		if token.Token, ready = t.stepUp.held.reusable(&r.Snapshot, g.scope); !ready {
 			token, r.Snapshot, err = t.stepUp.obtain(r.Context(), needOf(r, g, g.scope))
 		}
 		return token, g.scope, err
@@ -147,7 +147,8 @@ func (t *transport) sendWith(r *session.Request, scope Scope, token grant) (resp
 // needOf describes the token that r needs.
 func needOf(r *session.Request, g *gate, scope Scope) need {
 	n := need{snap: r.Snapshot, scopes: []Scope{scope}, subject: g.subject}
-	if n.binding == "" {
+	// Unless the call has named itself, a single-use token is bound to its route and body.
+	if g.binding == "" {
 		n.binding = binding.Request(&r.Request, g.volatile)
 	}
 	return n

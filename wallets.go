@@ -124,7 +124,7 @@ func (r *Room) Close() error {
 // wallets has the calls about embedded wallets.
 type wallets struct {
 	sessions *session.Manager
-	caller   *caller // through the transport, since these calls are gated
+	gated    *caller
 }
 
 func (w wallets) export(ctx context.Context, r ExportRequest) (*Room, error) {
@@ -195,7 +195,7 @@ func (w wallets) openRoom(ctx context.Context, load func(context.Context) (sessi
 		return nil, err
 	}
 	call.Method = http.MethodPost
-	reply, _, err := w.caller.open(ctx, snap, call, subject{description: description})
+	reply, _, err := w.gated.open(ctx, snap, call, subject{description: description})
 	if err != nil {
 		return nil, err
 	}
@@ -219,7 +219,7 @@ func (w wallets) read(ctx context.Context, walletID string, d Delegation) (Embed
 		return EmbeddedWallet{}, err
 	}
 	var user wire.User
-	if err := w.caller.do(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{}); err != nil {
+	if err := w.gated.do(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Out: &user}, subject{}); err != nil {
 		return EmbeddedWallet{}, err
 	}
 	for _, cred := range user.Credentials {
@@ -238,7 +238,7 @@ func (w wallets) readDelegated(ctx context.Context, id string, d Delegation) (Em
 		return EmbeddedWallet{}, err
 	}
 	var reply wire.DelegatedWallet
-	_, err = w.caller.api.Do(ctx, api.Call{
+	_, err = w.gated.api.Do(ctx, api.Call{
 		Method: http.MethodGet, Area: api.Server, Path: "waas/" + id, Out: &reply,
 		Header: http.Header{api.HeaderAuthorization: {api.BearerPrefix + token}}, Secrets: []string{token},
 	})
