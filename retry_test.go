@@ -73,6 +73,19 @@ func TestWritesAreNotResentOnceTheServerMayHaveActed(t *testing.T) {
 	}
 }
 
+func TestFailedAutomaticSignInLeavesNoDoubtAboutTheCallersWrite(t *testing.T) {
+	for _, route := range []string{rig.Send, emailSignIn} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+			r.Inject(stepuptest.Fault{Route: route, After: true, Status: 502})
+			err := r.Export(t.Context(), r.Client())
+			rig.Says(t, err, "automatic sign-in", "502")
+			rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), false)
+			r.Count(rig.Export, 0)
+		})
+	}
+}
+
 func TestNetHTTPDoesNotResendOnAReusedConnection(t *testing.T) {
 	for _, test := range []struct{ route, body, header string }{
 		{"GET users/mfa/register/totp", "", "X-None"},

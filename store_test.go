@@ -142,11 +142,13 @@ func TestAcceptedJWTSharesTheStoreAndItsApprovals(t *testing.T) {
 	r.Advance(time.Minute)
 	first, _ := replica(r, store, r.User.Config().Session)
 	rig.OK(t, first.Elevate(ctx, stepup.ScopeCredentialUnlink))
+	newer := sessionOf(t, first)
 	second, _ := replica(r, store, older)
+	rig.Must(second.Credentials(ctx))(t) // unlike an unlink, its reply brings no session
+	rig.Equal(t, sessionOf(t, second), newer)
 	rig.OK(t, second.Unlink(ctx, r.Spare()))
 	r.Prompted(1)
 	rig.Equal(t, sessionOf(t, second), sessionOf(t, first))
-	rig.Equal(t, sessionOf(t, second) != older, true)
 }
 
 func TestClientNeverActsWithAnotherUsersStoredSession(t *testing.T) {

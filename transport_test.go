@@ -501,6 +501,19 @@ func TestCompressedRefusalStillStepsUp(t *testing.T) {
 	}
 }
 
+func TestSigningRoomsAskForNoCompression(t *testing.T) {
+	r, asked := rig.New(t), ""
+	r.Intercept("/signMessage", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		asked = req.Header.Get("Accept-Encoding")
+		return next.RoundTrip(req)
+	})
+	c := r.Client()
+	for _, d := range []stepup.Delegation{{}, r.User.Delegation()} {
+		rig.OK(t, rig.Closed(c.OpenSigningRoom(t.Context(), stepup.SignRequest{WalletID: r.User.WalletID, Message: "m", Delegation: d})))
+		rig.Equal(t, asked, "identity")
+	}
+}
+
 func TestErrorBodyThatStallsStillReachesTheCaller(t *testing.T) {
 	for _, status := range []int{401, 403, 429} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -119,6 +120,44 @@ func TestWriteOfWhichNoByteLeftIsResentOrKeepsItsToken(t *testing.T) {
 			r.Prompted(1)
 		})
 	}
+}
+
+// hangingUp is a connection that, once closed, reads as if the server had closed it.
+type hangingUp struct{ net.Conn }
+
+func (c hangingUp) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if err != nil {
+		err = io.EOF
+	}
+	return n, err
+}
+
+func TestWriteIsResentIfTheServerHadClosedItsIdleConnection(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		sandbox := r.Cfg.Base.(*http.Transport)
+		base := &http.Transport{DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+			conn, err := sandbox.DialContext(ctx, network, addr)
+			return hangingUp{conn}, err
+		}}
+		defer base.CloseIdleConnections()
+		r.Cfg.Base = base
+		c := r.Client()
+		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
+		synctest.Wait() // the connection is back in the pool
+
+		attempts := 0
+		ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{GotConn: func(got httptrace.GotConnInfo) {
+			if attempts++; attempts == 1 {
+				got.Conn.Close()
+				synctest.Wait() // net/http notices before it writes
+			}
+		}})
+		rig.OK(t, r.Export(ctx, c))
+		rig.Equal(t, attempts, 2)
+		r.Count(rig.Export, 1)
+		r.Prompted(1)
+	})
 }
 
 func TestWriteThatNeverGotAConnectionKeepsItsToken(t *testing.T) {
