@@ -52,6 +52,7 @@ func hopeless(t *testing.T, ask stepup.CodeFunc) map[string]stepup.Identity {
 		"unknown calling code": phone("", "999", "5551234"),
 		"two calling codes":    phone("GB", "44", "+1 201 555 0123"),
 		"unclear prefix":       phone("DE", "49", "49 30 123456"),
+		"two mobile numbers":   phone("ZA", "27", "27 712 3456"),
 		"long phone":           phone("AR", "54", "011 15-2345-6789"),
 		"country's name":       phone("Germany", "49", "1512 3456789"),
 		"short address":        reauth.WalletIdentity(external{evmSigner(t), "0x12", nil}),

@@ -3,6 +3,7 @@ package evm_test
 import (
 	"crypto/ecdsa"
 	"regexp"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -63,6 +64,20 @@ func TestKeystorePasswordIsReadAsPeopleTypeAndSaveIt(t *testing.T) {
 			signsAsKey(t, s, err)
 		}
 	}
+}
+
+func TestExactKeystorePasswordIsTriedFirst(t *testing.T) {
+	// Each try derives a key, and so shows as this much memory.
+	const scryptN, perTry = 1 << 12, 4 << 20
+	const password = "'pass！'\n"
+	saved := &keystore.Key{PrivateKey: key, Address: crypto.PubkeyToAddress(key.PublicKey)}
+	file := string(rig.Must(keystore.EncryptKey(saved, password, scryptN, 1))(t))
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	s, err := fromFile(t, file, password)
+	runtime.ReadMemStats(&after)
+	signsAsKey(t, s, err)
+	rig.Equal(t, (after.TotalAlloc-before.TotalAlloc)/perTry, 1)
 }
 
 // device is a wallet that has every account.
