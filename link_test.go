@@ -1,11 +1,14 @@
 package stepup_test
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -174,6 +177,35 @@ func TestLinkOfASecondAccountAtOneProviderReturnsTheNewOne(t *testing.T) {
 	}
 }
 
+func TestLinkFindsTheNewAccountWhereverItIsListed(t *testing.T) {
+	r := rig.New(t)
+	r.User.Add(stepup.Credential{Kind: stepup.KindSocial, Provider: "github", Username: "first"})
+	r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		resp, err := next.RoundTrip(req)
+		if err != nil {
+			return nil, err
+		}
+		defer resp.Body.Close()
+		body := rig.Must(io.ReadAll(resp.Body))(t)
+		var reply map[string]any
+		if json.Unmarshal(body, &reply) == nil {
+			user, nested := reply["user"].(map[string]any)
+			if !nested {
+				user = reply
+			}
+			listed, _ := user["verifiedCredentials"].([]any)
+			slices.Reverse(listed) // the newest comes first
+			body = rig.Must(json.Marshal(reply))(t)
+		}
+		resp.Body, resp.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
+		return resp, nil
+	})
+	cred := rig.Must(r.Client().Link(t.Context(), reauth.SocialIdentity("github", reauth.SocialConfig{
+		Poll: true, Open: func(_ context.Context, url string) error { return rig.Err(r.Authorize(url, "second")) },
+	})))(t)
+	rig.Equal(t, cred.Username, "second")
+}
+
 func TestUnlinkNamesThePrimaryWallet(t *testing.T) {
 	r := rig.New(t)
 	r.Configure(stepuptest.Settings{RequirePrimaryWallet: true})
@@ -206,7 +238,7 @@ func TestUpdatingOneCustomFieldKeepsTheOthers(t *testing.T) {
 func TestRefusalsOfALinkHaveTheirKinds(t *testing.T) {
 	for code, want := range map[string]error{
 		"invalid_sms_verification": stepup.ErrInvalidInput, "merge_accounts_invalid": stepup.ErrConflict,
-		"embedded_wallet_address_already_linked": stepup.ErrConflict,
+		"embedded_wallet_address_already_linked": stepup.ErrConflict, "merge_accounts_confirmation": stepup.ErrConflict,
 	} {
 		r := rig.New(t)
 		r.Inject(stepuptest.Fault{Route: "PUT users", Status: 422, Body: `{"error":"No.","code":"` + code + `"}`})

@@ -83,6 +83,14 @@ func TestSessionInACookieIsAdoptedAndSentBack(t *testing.T) {
 	}
 }
 
+func TestSessionGoesAsACookieOnceItHasComeAsOne(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	rig.OK(t, c.SignIn(t.Context(), byEmail(r))) // its reply has the session in the body
+	r.Configure(stepuptest.Settings{CookieOnly: true})
+	rig.OK(t, c.SignIn(t.Context(), byEmail(r)), r.Sign(t.Context(), c))
+}
+
 func TestSessionGoesAsACookieOnlyWhereTheEnvironmentMayUseOne(t *testing.T) {
 	r := rig.New(t)
 	var cookies []string
@@ -361,6 +369,19 @@ func TestLinkSuppliesWhatASignInWaitsFor(t *testing.T) {
 	pending := travel(t, rig.Must(c.BeginLink(ctx, id))(t))
 	c = r.Client()
 	rig.OK(t, c.Finish(ctx, pending, id.Method, codeFor(r, pending)), r.Sign(ctx, c))
+}
+
+func TestFinishedSessionOutranksAnUnfinishedSignIn(t *testing.T) {
+	r := rig.New(t)
+	c := r.Client()
+	r.Configure(stepuptest.Settings{RequiredFields: []string{"firstName"}})
+	other := r.NewUser()
+	missingFrom(t, c.SignIn(t.Context(), reauth.EmailIdentity(other.Email, other.Answer)))
+	rig.OK(t, c.UpdateProfile(t.Context(), map[string]string{"firstName": "Ada"}))
+
+	// The name went to the user who is signed in, so the other still lacks one.
+	rig.OK(t, r.Client().SignIn(t.Context(), byEmail(r)))
+	missingFrom(t, r.Client().SignIn(t.Context(), reauth.EmailIdentity(other.Email, other.Answer)))
 }
 
 func TestBasicScopeBesideAPendingWordStillNeedsMFA(t *testing.T) {

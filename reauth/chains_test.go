@@ -133,6 +133,19 @@ func TestDynamicsOwnSmartContractWalletProvesNothing(t *testing.T) {
 	rig.Is(t, r.Export(t.Context(), r.With(reauth.Wallet(signer))), stepup.ErrNoMethod)
 }
 
+func TestDynamicsOwnSmartContractWalletIsKnownByItsProviderOrItsName(t *testing.T) {
+	for fields, want := range map[string]bool{
+		`"wallet_name":"other","wallet_provider":"smartContractWallet"`: false,
+		`"wallet_name":"zerodev"`:                                    false,
+		`"wallet_name":"other","wallet_provider":"browserExtension"`: true,
+	} {
+		r := rig.New(t)
+		r.Inject(stepuptest.Fault{Route: "GET users", Status: 200, Body: `{"verifiedCredentials":[
+			{"id":"w","format":"blockchain","chain":"eip155","address":"` + contract + `",` + fields + `}]}`})
+		rig.Equal(t, reauth.Wallet().Accepts(rig.Must(r.Client().Credentials(t.Context()))(t)[0]), want)
+	}
+}
+
 func TestSplitProofRemembersItsNetwork(t *testing.T) {
 	r := rig.New(t)
 	onlyOn(r, "8453")
