@@ -59,14 +59,14 @@ type heldTokens struct {
 
 // reusable is the fast path. It reports whether a request can go at once: with a
 // multi-use token, or with an empty one because the scope is not required.
-func (h *heldTokens) reusable(snap *session.Snapshot, scope Scope) (token tokenstate.Token, ok bool) {
+func (h *heldTokens) reusable(snap *session.Snapshot, scope Scope) (jwt string, ok bool) {
 	switch held, found := snap.Find(session.Want{Scope: string(scope), For: []string{""}}); {
 	case !found:
-		return token, h.cache.NotRequired(snap.SignInID(), string(scope), snap.At)
+		return "", h.cache.NotRequired(snap.SignInID(), string(scope), snap.At)
 	case held.SingleUse: // it has to be taken out of the store
-		return token, false
+		return "", false
 	default:
-		return held, true
+		return held.JWT, true
 	}
 }
 

@@ -112,7 +112,7 @@ func (t *transport) send(r *session.Request, g *gate) (*http.Response, error) {
 func (t *transport) firstToken(r *session.Request, g *gate) (token grant, scope Scope, err error) {
 	if g.uncertain == nil {
 		var ready bool
-		if token.Token, ready = t.stepUp.held.reusable(&r.Snapshot, g.scope); !ready {
+		if token.JWT, ready = t.stepUp.held.reusable(&r.Snapshot, g.scope); !ready {
 			token, r.Snapshot, err = t.stepUp.obtain(r.Context(), needOf(r, g, g.scope))
 		}
 		return token, g.scope, err

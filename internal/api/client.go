@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"net/http"
 	"time"
 	"unique"
@@ -161,8 +162,8 @@ func (c *Client) prepare(r *Request) (*outgoing, error) {
 		}
 		return nil, err
 	}
-	for name, values := range device {
-		out.Header[name] = values
+	if device != nil {
+		maps.Copy(out.Header, device)
 	}
 	r.attempts++
 	return out, nil

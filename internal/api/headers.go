@@ -30,39 +30,51 @@ type headers struct {
 func (h *headers) copyOf(r *Request) *outgoing {
 	out := &outgoing{Request: *r.HTTP}
 	out.RequestURI = "" // set on a request that a proxy passes on
-	header := make(http.Header, len(r.HTTP.Header)+len(h.extra)+len(out.values))
-	set := func(i int, name, value string) {
-		if value != "" {
-			out.values[i] = value
-			header[name] = out.values[i : i+1 : i+1]
-		}
+	if out.Header, r.header = r.header, nil; out.Header == nil {
+		out.Header, _ = copyHeader(r.HTTP.Header) // an earlier attempt has the first copy
 	}
-	add := func(name string, values []string) {
-		if r.Scope != "" && name == "Accept-Encoding" {
-			values = readableEncodings(values)
-		}
-		r.Caller.Cookie = r.Caller.Cookie || isSessionCookie(name, values)
-		header[name] = slices.Clip(values)
+	if h.extra != nil {
+		h.addExtra(out.Header, r)
 	}
-	set(0, "Origin", h.origin)
-	for name, values := range h.extra {
-		if !r.typed || name != "Accept-Encoding" { // net/http then decodes the reply
-			add(name, values)
-		}
+	if h.origin != "" && !has(out.Header, "Origin") {
+		out.set(0, "Origin", h.origin)
 	}
-	for name, values := range r.HTTP.Header {
-		add(name, values)
+	if accepted, ok := out.Header["Accept-Encoding"]; ok && r.Scope != "" {
+		out.Header["Accept-Encoding"] = readableEncodings(accepted)
 	}
 	if !r.Caller.Authorized && r.Bearer != "" {
-		set(1, HeaderAuthorization, r.Bearer)
+		out.set(1, HeaderAuthorization, r.Bearer)
 		if !r.Caller.Cookie && h.cookie.Load() {
-			cookie := sessionCookie + "=" + r.Bearer[len(BearerPrefix):]
-			header["Cookie"] = []string{strings.Join(append(header["Cookie"], cookie), "; ")}
+			cookies := append(out.Header["Cookie"], sessionCookie+"="+r.Bearer[len(BearerPrefix):])
+			out.Header["Cookie"] = []string{strings.Join(cookies, "; ")}
 		}
 	}
-	set(2, HeaderElevated, r.Token)
-	out.Header = header
+	if r.Token != "" {
+		out.set(2, HeaderElevated, r.Token)
+	}
 	return out
+}
+
+// set is Header.Set without its allocation.
+func (out *outgoing) set(slot int, name, value string) {
+	out.values[slot] = value
+	out.Header[name] = out.values[slot : slot+1 : slot+1]
+}
+
+// addExtra adds those of Config.Header that r does not have.
+func (h *headers) addExtra(header http.Header, r *Request) {
+	for name, values := range h.extra {
+		r.Caller.Cookie = r.Caller.Cookie || isSessionCookie(name, values)
+		// For a typed call net/http must choose the encoding, so that it decodes the reply.
+		if !has(header, name) && (!r.typed || name != "Accept-Encoding") {
+			header[name] = slices.Clip(values)
+		}
+	}
+}
+
+func has(header http.Header, name string) bool {
+	_, ok := header[name]
+	return ok
 }
 
 func isSessionCookie(name string, values []string) bool {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/pace"
@@ -53,7 +54,8 @@ type Request struct {
 	// 403 to a request with a Scope.
 	Failure Failure
 
-	typed    bool // it is one of the SDK's own calls, not a raw request
+	typed    bool        // it is one of the SDK's own calls, not a raw request
+	header   http.Header // a copy of the caller's, until the first attempt takes it
 	attempts int
 	waits    int // for a 429
 }
@@ -66,7 +68,8 @@ type Authorizer interface {
 
 // Open takes over the body of req, a request at path. Close the Body afterwards.
 func (r *Request) Open(req *http.Request, area Area, path string) (err error) {
-	r.HTTP, r.Area, r.Path, r.Caller = req, area, path, callerAuthOf(req.Header)
+	r.HTTP, r.Area, r.Path = req, area, path
+	r.header, r.Caller = copyHeader(req.Header)
 	if r.Body, err = rewind.Of(req); err != nil {
 		return fmt.Errorf("stepup: %w", err)
 	}
@@ -99,18 +102,23 @@ type CallerAuth struct {
 	Authorized bool   // it has an Authorization header
 	Bearer     string // the token in that header, if it is a bearer's
 	Elevated   bool   // it has an elevated token
-	// Cookie says that it has a session cookie, of its own or from Config.Header. It
-	// is known once the request has been sent.
+	// Cookie says that it has a session cookie, of its own or from Config.Header. The
+	// latter is known once the request has been sent.
 	Cookie bool
 }
 
 // IsAPIToken reports whether the request speaks for the app, and not for a user.
 func (a CallerAuth) IsAPIToken() bool { return strings.HasPrefix(a.Bearer, APITokenPrefix) }
 
-// callerAuthOf looks at every key, since a header that is set by hand may have any case.
-func callerAuthOf(header http.Header) (a CallerAuth) {
-	for name, values := range header {
+// copyHeader returns a copy of a caller's header, and the credentials in it. It looks
+// at every key, since a header that is set by hand may have any case.
+func copyHeader(from http.Header) (header http.Header, a CallerAuth) {
+	header = make(http.Header, len(from)+len(outgoing{}.values))
+	for name, values := range from {
+		header[name] = slices.Clip(values)
 		switch {
+		case isSessionCookie(name, values):
+			a.Cookie = true
 		case len(values) == 0 || values[0] == "":
 		case len(name) == len(HeaderAuthorization) && strings.EqualFold(name, HeaderAuthorization):
 			a.Authorized = true
@@ -121,5 +129,5 @@ func callerAuthOf(header http.Header) (a CallerAuth) {
 			a.Elevated = true
 		}
 	}
-	return a
+	return header, a
 }

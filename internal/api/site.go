@@ -79,6 +79,9 @@ func (s *Site) locate(req *http.Request) (a Area, path string, ok bool) {
 }
 
 func (s *Site) isHost(host string) bool {
+	if host == s.host {
+		return true
+	}
 	host = strings.TrimSuffix(host, defaultPort(s.scheme))
 	return len(host) == len(s.host) && hasPrefixFold(host, s.host)
 }
