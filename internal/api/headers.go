@@ -45,8 +45,8 @@ func (h *headers) copyOf(r *Request) *outgoing {
 	if !r.Caller.Authorized && r.Bearer != "" {
 		out.set(1, HeaderAuthorization, r.Bearer)
 		if !r.Caller.Cookie && h.cookie.Load() {
-			cookies := append(out.Header["Cookie"], sessionCookie+"="+r.Bearer[len(BearerPrefix):])
-			out.Header["Cookie"] = []string{strings.Join(cookies, "; ")}
+			cookie := sessionCookie + "=" + r.Bearer[len(BearerPrefix):]
+			out.Header["Cookie"] = []string{strings.Join(append(out.Header["Cookie"], cookie), "; ")}
 		}
 	}
 	if r.Token != "" {
