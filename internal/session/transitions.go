@@ -123,12 +123,24 @@ func applyConfigured(state tokenstate.State, given *Session, newID string) token
 func applySetSession(state tokenstate.State, seen record, given *Session, newID string) tokenstate.State {
 	stored := recordOf(state)
 	switch {
-	case sameSession(seen.session, given) && !sameSession(stored.session, given) && stored.continues(seen):
+	case stored.hasRefreshed(given, seen):
 		return state
 	case sameUser(stored.session, given) && !sameSignIn(stored.session, given) && !stored.descendsFrom(given):
 		state = cleared(state)
 	}
 	return replaceSession(state, given, newID)
+}
+
+// hasRefreshed reports whether a refresh of s has been stored since the store held seen.
+// Another replica may have been given s too, and have stored it first.
+func (r record) hasRefreshed(s *Session, seen record) bool {
+	switch {
+	case !r.Accepted() || sameSession(r.session, s) || sameSession(r.session, seen.session):
+		return false
+	case r.descendsFrom(s), sameSession(seen.session, s) && r.continues(seen):
+		return true
+	}
+	return sameSignIn(r.session, s) && r.session.issued >= s.issued
 }
 
 // applyAdoption names a JWT that Dynamic signed as the first of a legacy state's

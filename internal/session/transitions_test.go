@@ -121,6 +121,11 @@ func TestTransitions(t *testing.T) {
 		{"SetSession of another device drops them", holding(a0, a1), set(holding(a0, a1), b0), "b0 [b0] new"},
 		{"SetSession of another user drops them", holding(a0), set(holding(a0), bob), "bob [bob] new"},
 		{"SetSession loses to a refresh that has ended it since", holding(a0, a1), set(holding(a0), a0p), "a1 [a0 a1] old tokens"},
+		{"SetSession loses to a replica that stored and refreshed it", holding(a0p, a1), set(holding(b0), a0p), "a1 [a0p a1] old tokens"},
+		{"SetSession loses to a later session of its sign-in that came since", holding(a2), set(holding(b0), a0), "a2 [a2] old tokens"},
+		{"SetSession beats an earlier one that came since", holding(a0), set(holding(b0), a1), "a1 [a0 a1] old tokens"},
+		{"SetSession beats a later one that was there before", holding(a2), set(holding(a2), a1), "a1 [a1 a2] old tokens"},
+		{"SetSession beats a seed of any date", seeded(forged), set(holding(b0), a1), "a1 [a1] old"},
 
 		{"a legacy state adopts a JWT of its user", legacy(a2), adopt(a0), "a2 [a0 a2] old tokens"},
 		{"a legacy state adopts no other user's", legacy(a2), adopt(bob), "a2 [a2] old tokens legacy"},
