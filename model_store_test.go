@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/stepup-go/stepup/internal/lineage"
 )
 
 const (
@@ -101,7 +103,9 @@ func (w *world) committed(c commit) {
 	if w.genuine[after] {
 		s := w.of(after)
 		// A replica that was given the revoked JWT may seed the store with it, which is harmless.
-		reseeded := c.serial > s.endedAt && (after == m.given || w.set[after] && before == "" || after == before)
+		// So may one that signed in with it, and was told that saving it had failed.
+		ownSeed := after == m.signedInWith && before == "" && !lineage.Parse(c.after.Login).Accepted()
+		reseeded := c.serial > s.endedAt && (after == m.given || w.set[after] && before == "" || after == before || ownSeed)
 		w.require(!s.ended || reseeded, signOutStays)
 		s.lastStored = after
 	}

@@ -164,6 +164,8 @@ type member struct {
 	// history's time at its last call to SignOut. Both are guarded by world.mu.
 	users       []string
 	signedOutAt int
+	// signedInWith is the JWT of its last sign-in by Identity. It is guarded by world.mu.
+	signedInWith string
 	// readingUntil is set if that SignOut met a frozen store. A sign-in that begins
 	// before the store answers cannot be told from the current one.
 	readingUntil time.Time

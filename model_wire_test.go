@@ -116,7 +116,11 @@ func (w *world) roundTrip(m *member, req *http.Request) (*http.Response, error) 
 		}
 	}
 	if session != "" {
-		w.locked(func() { w.delivered(session) })
+		w.locked(func() {
+			if w.delivered(session); strings.HasSuffix(req.URL.Path, "/signin") {
+				m.signedInWith = session
+			}
+		})
 	}
 	return resp, err
 }
