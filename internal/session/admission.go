@@ -3,7 +3,9 @@ package session
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 
+	"github.com/stepup-go/stepup/internal/lineage"
 	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -136,8 +138,23 @@ func (d *admission) succeeded(ctx context.Context, snap Snapshot) {
 // set makes given the client's JWT. If the store holds an unrelated session,
 // Dynamic must accept given first; until then nothing changes.
 func (d *admission) set(ctx context.Context, given *Session) error {
+	signOuts := d.reader.access.Load().signOuts
+	for range maxSetTries {
+		if err := d.trySet(ctx, given, signOuts); !errors.Is(err, errSignInChanged) {
+			return err
+		}
+	}
+	return ErrUserChanged
+}
+
+const maxSetTries = 5
+
+// errSignInChanged means that Dynamic must be asked again, since a sign-out may have
+// revoked the JWT after it was accepted.
+var errSignInChanged = errors.New("the store holds another sign-in now")
+
+func (d *admission) trySet(ctx context.Context, given *Session, signOuts uint32) error {
 	r := d.reader
-	signOuts := r.access.Load().signOuts
 	state, err := r.store.load(ctx)
 	if err != nil {
 		return err
@@ -156,6 +173,9 @@ func (d *admission) set(ctx context.Context, given *Session) error {
 	}
 	newID := rand.Text()
 	err = r.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		if lineage.ID(state.Login) != seen.ID {
+			return state, errSignInChanged
+		}
 		// The access changes before the write lands, so that a sign-out knows of given.
 		err := r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given).withProof() })
 		return applySetSession(state, seen, given, newID), err
