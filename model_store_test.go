@@ -91,7 +91,7 @@ func (w *world) committed(c commit) {
 		w.require(before == "" || before == m.given, harmsNobody)
 	}
 	otherSignIn := !w.genuine[before] || !w.genuine[after] || w.of(before) != w.of(after)
-	if after == "" || claimsOf(before).Subject != claimsOf(after).Subject || otherSignIn && w.isSetSession(m, c) {
+	if after == "" || claimsOf(before).Subject != claimsOf(after).Subject || otherSignIn && w.set[after] && after != m.given {
 		w.stay++
 	}
 	if w.genuine[before] && otherSignIn {
@@ -102,17 +102,14 @@ func (w *world) committed(c commit) {
 	}
 	if w.genuine[after] {
 		s := w.of(after)
-		// A replica that was given the revoked JWT may seed the store with it, which is harmless.
-		// So may one that signed in with it, and was told that saving it had failed.
-		ownSeed := after == m.signedInWith && before == "" && !lineage.Parse(c.after.Login).Accepted()
-		reseeded := c.serial > s.endedAt && (after == m.given || w.set[after] && before == "" || after == before || ownSeed)
+		// A replica that was given the revoked JWT may seed an empty store with it, which is
+		// harmless. So may one that signed in with it, and was told that saving it had failed.
+		isOwn := after == m.given || w.set[after] || after == m.signedInWith
+		seeds := isOwn && before == "" && !lineage.Parse(c.after.Login).Accepted()
+		reseeded := c.serial > s.endedAt && (seeds || after == before)
 		w.require(!s.ended || reseeded, signOutStays)
 		s.lastStored = after
 	}
-}
-
-func (w *world) isSetSession(m *member, c commit) bool {
-	return w.set[c.after.Session] && c.after.Session != m.given && w.of(c.after.Session).lastStored == ""
 }
 
 // checkSessions compares the store with the sandbox, once everything has come to rest.

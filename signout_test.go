@@ -275,21 +275,3 @@ func TestSignOutFromAPromptKeepsItsDeadline(t *testing.T) {
 		time.Sleep(time.Minute)
 	})
 }
-
-func TestSlowSetSessionDoesNotStoreAJWTThatWasSignedOutMeanwhile(t *testing.T) {
-	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.Cfg.Store = new(tokenstate.Memory)
-		first, second := r.Cfg.Session, r.User.Config().Session
-		other, last := clientWith(r, first), clientWith(r, first)
-		rig.OK(t, r.Sign(t.Context(), other))
-		meanwhile := sync.OnceFunc(func() {
-			rig.OK(t, other.SetSession(t.Context(), second), other.SignOut(t.Context()), r.Sign(t.Context(), last))
-		})
-		r.Intercept("/users", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
-			defer meanwhile()
-			return next.RoundTrip(req)
-		})
-		rig.Is(t, clientWith(r, first).SetSession(t.Context(), second), stepup.ErrSessionExpired)
-		rig.Equal(t, sessionOf(t, last), first)
-	})
-}

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 
-	"github.com/stepup-go/stepup/internal/lineage"
 	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -29,30 +28,48 @@ func (d *admission) shared(ctx context.Context, purpose string, s *Session, chec
 	return err
 }
 
+const maxTries = 5
+
+// repeatIfSignInChanged repeats try, which reads the store, has Dynamic accept a JWT
+// and stores it, until no other sign-in comes between the read and the write.
+func repeatIfSignInChanged(try func() error) error {
+	for range maxTries {
+		if err := try(); !errors.Is(err, errSignInChanged) {
+			return err
+		}
+	}
+	return ErrUserChanged
+}
+
 // admit is for a client whose store holds a session that does not descend from its
 // JWT. If Dynamic refuses the JWT, nothing changes and the error is nil.
 func (d *admission) admit(ctx context.Context, given *Session) error {
 	return d.shared(ctx, "admit", given, func(ctx context.Context) error {
-		snap, err := d.reader.read(ctx)
-		if err != nil || snap.Usable() || snap.Session != given {
-			return err // another caller got here first
-		}
-		switch err := d.remote.verify(ctx, given); {
-		case err == nil:
-			return d.storeGiven(ctx, given, applyConfigured)
-		case !isRefusal(err):
+		return repeatIfSignInChanged(func() error { return d.tryAdmit(ctx, given) })
+	})
+}
+
+func (d *admission) tryAdmit(ctx context.Context, given *Session) error {
+	snap, err := d.reader.read(ctx)
+	if err != nil || snap.Usable() || snap.Session != given {
+		return err // another caller got here first
+	}
+	seen := snap.record()
+	switch err := d.remote.verify(ctx, given); {
+	case err == nil:
+		return d.storeGiven(ctx, seen, given, applyConfigured)
+	case !isRefusal(err):
+		return err
+	}
+	if seen.legacy && sameUser(seen.session, given) {
+		if adopted, err := d.adopt(ctx, given); adopted || err != nil {
 			return err
 		}
-		if stored := snap.record(); stored.legacy && sameUser(stored.session, given) {
-			if adopted, err := d.adopt(ctx, given); adopted || err != nil {
-				return err
-			}
-		}
-		if d.hasIdentity {
-			d.reader.changeIfGiven(given, func(a access) access { a.given = nil; return a.withProof() })
-		}
-		return nil
-	})
+	}
+	if d.hasIdentity {
+		d.reader.changeIfGiven(given, func(a access) access { a.given = nil; return a.withProof() })
+	}
+	return nil
 }
 
 // adopt opens a legacy state to a JWT that Dynamic signed, though it no longer accepts it.
@@ -66,16 +83,17 @@ func (d *admission) adopt(ctx context.Context, given *Session) (adopted bool, er
 	})
 }
 
-// storeGiven applies a JWT that Dynamic has accepted, unless the app has given
-// another or signed out since.
-func (d *admission) storeGiven(ctx context.Context, given *Session, apply func(tokenstate.State, *Session, string) tokenstate.State) error {
+// storeGiven applies a JWT that Dynamic accepted while the store held seen, unless
+// the app has given another or signed out since.
+func (d *admission) storeGiven(ctx context.Context, seen record, given *Session,
+	apply func(state tokenstate.State, given *Session, newID string) tokenstate.State) error {
 	newID := rand.Text()
-	err := d.reader.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+	err := d.reader.store.update(ctx, unlessSignInChanged(seen, func(state tokenstate.State) (tokenstate.State, error) {
 		if d.reader.access.Load().given != given {
 			return state, nil
 		}
 		return apply(state, given, newID), nil
-	})
+	}))
 	if err == nil {
 		d.reader.markProven(given)
 	}
@@ -84,9 +102,9 @@ func (d *admission) storeGiven(ctx context.Context, given *Session, apply func(t
 
 // fallBack replaces a stored session that Dynamic has refused with the client's
 // own JWT, if that is another one and is good.
-func (d *admission) fallBack(ctx context.Context, dead *Session) error {
+func (d *admission) fallBack(ctx context.Context, dead Snapshot) error {
 	given := d.reader.access.Load().given
-	if given == nil || given.Bearer == dead.Bearer {
+	if given == nil || given.Bearer == dead.Session.Bearer {
 		return nil
 	}
 	return d.shared(ctx, "fall back", given, func(ctx context.Context) error {
@@ -102,12 +120,16 @@ func (d *admission) fallBack(ctx context.Context, dead *Session) error {
 		case err != nil:
 			return err
 		}
-		return d.storeGiven(ctx, given, func(state tokenstate.State, given *Session, newID string) tokenstate.State {
-			if !sameSession(recordOf(state).session, dead) {
+		err := d.storeGiven(ctx, dead.record(), given, func(state tokenstate.State, given *Session, newID string) tokenstate.State {
+			if !sameSession(recordOf(state).session, dead.Session) {
 				return state
 			}
 			return applySignIn(state, given, newID)
 		})
+		if errors.Is(err, errSignInChanged) {
+			return nil // there is nothing left to replace
+		}
+		return err
 	})
 }
 
@@ -138,20 +160,14 @@ func (d *admission) succeeded(ctx context.Context, snap Snapshot) {
 // set makes given the client's JWT. If the store holds an unrelated session,
 // Dynamic must accept given first; until then nothing changes.
 func (d *admission) set(ctx context.Context, given *Session) error {
-	signOuts := d.reader.access.Load().signOuts
-	for range maxSetTries {
-		if err := d.trySet(ctx, given, signOuts); !errors.Is(err, errSignInChanged) {
-			return err
-		}
+	a := d.reader.access.Load()
+	own := new(*given)
+	own.fromSetSession = true
+	if a.given != nil && a.given.fromSetSession && a.given.Bearer == given.Bearer {
+		own = a.given // calls under way tell by the pointer that the JWT is still theirs
 	}
-	return ErrUserChanged
+	return repeatIfSignInChanged(func() error { return d.trySet(ctx, own, a.signOuts) })
 }
-
-const maxSetTries = 5
-
-// errSignInChanged means that Dynamic must be asked again, since a sign-out may have
-// revoked the JWT after it was accepted.
-var errSignInChanged = errors.New("the store holds another sign-in now")
 
 func (d *admission) trySet(ctx context.Context, given *Session, signOuts uint32) error {
 	r := d.reader
@@ -172,14 +188,11 @@ func (d *admission) trySet(ctx context.Context, given *Session, signOuts uint32)
 		return err
 	}
 	newID := rand.Text()
-	err = r.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if lineage.ID(state.Login) != seen.ID {
-			return state, errSignInChanged
-		}
+	err = r.store.save(ctx, unlessSignInChanged(seen, func(state tokenstate.State) (tokenstate.State, error) {
 		// The access changes before the write lands, so that a sign-out knows of given.
 		err := r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given).withProof() })
 		return applySetSession(state, seen, given, newID), err
-	})
+	}))
 	if err == nil {
 		_, _ = r.load(ctx) // it tells the listener; after an error the next load does
 	}

@@ -1,6 +1,8 @@
 package session
 
 import (
+	"errors"
+
 	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/lineage"
 	"github.com/stepup-go/stepup/tokenstate"
@@ -77,17 +79,37 @@ func applyAccepted(state tokenstate.State, seed *Session) tokenstate.State {
 	return with(state, seed, stored.Add(seed.JWT()))
 }
 
+// errSignInChanged means that Dynamic must be asked about a JWT again.
+var errSignInChanged = errors.New("the store holds another sign-in now")
+
+// unlessSignInChanged guards the change for a JWT that Dynamic accepted while the
+// store held seen. Another replica may have stored that JWT and signed it out since.
+func unlessSignInChanged(seen record, f change) change {
+	return func(state tokenstate.State) (tokenstate.State, error) {
+		if lineage.ID(state.Login) != seen.ID {
+			return state, errSignInChanged
+		}
+		return f(state)
+	}
+}
+
+// passesTokensTo reports whether next may have the tokens of the stored session.
+func (r record) passesTokensTo(next *Session) bool {
+	sameDevice := sameSignIn(r.session, next) || r.descendsFrom(next)
+	return sameUser(r.session, next) && (sameDevice || !next.fromSetSession)
+}
+
 // replaceSession stores a session that Dynamic has just issued or accepted, whatever
-// is there. The tokens stay only if it is the same user's.
+// is there. If it drops the tokens, it also ends the calls in flight, by a new id.
 func replaceSession(state tokenstate.State, next *Session, newID string) tokenstate.State {
 	stored := recordOf(state)
 	switch {
 	case stored.Accepted() && sameSignIn(stored.session, next):
 		stored.Refreshing = stored.Refreshing && sameSession(stored.session, next)
 		return with(state, next, stored.Add(next.JWT()))
-	case sameUser(stored.session, next):
+	case stored.passesTokensTo(next):
 		return with(state, next, lineage.Start(stored.ID, next.JWT()))
-	case stored.session != nil:
+	case stored.session != nil && !sameUser(stored.session, next):
 		state = tokenstate.State{} // another user's TOTP period is not this one's
 	}
 	return with(cleared(state), next, lineage.Start(newID, next.JWT()))
@@ -118,15 +140,10 @@ func applyConfigured(state tokenstate.State, given *Session, newID string) token
 }
 
 // applySetSession stores the JWT of SetSession, which Dynamic accepted while the store
-// held seen. It wins, unless a refresh has ended it since. The tokens stay only if it
-// is the same sign-in.
+// held seen. It wins, unless a refresh has ended it since.
 func applySetSession(state tokenstate.State, seen record, given *Session, newID string) tokenstate.State {
-	stored := recordOf(state)
-	switch {
-	case stored.hasRefreshed(given, seen):
+	if recordOf(state).hasRefreshed(given, seen) {
 		return state
-	case sameUser(stored.session, given) && !sameSignIn(stored.session, given) && !stored.descendsFrom(given):
-		state = cleared(state)
 	}
 	return replaceSession(state, given, newID)
 }

@@ -42,6 +42,12 @@ func holding(line ...*Session) state {
 	return with(state{Tokens: []tokenstate.Token{{JWT: "token"}}}, line[len(line)-1], l)
 }
 
+func fromSetSession(s *Session) *Session {
+	own := *s
+	own.fromSetSession = true
+	return &own
+}
+
 func seeded(s *Session) state { return applySeed(state{}, s, "old") }
 
 func legacy(s *Session) state {
@@ -88,7 +94,7 @@ func TestTransitions(t *testing.T) {
 		return func(st state) state { return applyRefreshing(st, recordOf(sent), on) }
 	}
 	set := func(seen state, s *Session) event {
-		return func(st state) state { return applySetSession(st, recordOf(seen), s, "new") }
+		return func(st state) state { return applySetSession(st, recordOf(seen), fromSetSession(s), "new") }
 	}
 	adopt := func(s *Session) event { return func(st state) state { return applyAdoption(st, s) } }
 	signedOut, refreshing := state{Login: "out"}, mark(holding(a0), true)(holding(a0))
@@ -119,6 +125,8 @@ func TestTransitions(t *testing.T) {
 
 		{"SetSession of the same sign-in keeps the tokens", holding(a0), set(holding(a0), a1), "a1 [a0 a1] old tokens"},
 		{"SetSession of another device drops them", holding(a0, a1), set(holding(a0, a1), b0), "b0 [b0] new"},
+		{"so does its JWT when it replaces an older one later", holding(a0), given(applyConfigured, fromSetSession(b0)), "b0 [b0] new"},
+		{"so does its JWT when it replaces a refused one later", holding(a0), given(applySignIn, fromSetSession(b0)), "b0 [b0] new"},
 		{"SetSession of another user drops them", holding(a0), set(holding(a0), bob), "bob [bob] new"},
 		{"SetSession loses to a refresh that has ended it since", holding(a0, a1), set(holding(a0), a0p), "a1 [a0 a1] old tokens"},
 		{"SetSession loses to a replica that stored and refreshed it", holding(a0p, a1), set(holding(b0), a0p), "a1 [a0p a1] old tokens"},
