@@ -36,11 +36,12 @@ type Config struct {
 // Backend verifies the sessions of one Dynamic environment, and acts for their
 // users. It is safe for concurrent use, and needs no closing.
 type Backend struct {
-	client   stepup.Config // without what belongs to one request
-	verifier *verifier
-	sameSite *http.CrossOriginProtection
-	methods  methods
-	store    Store
+	client     stepup.Config // without what belongs to one request
+	verifier   *verifier
+	sameSite   *http.CrossOriginProtection
+	methods    methods
+	store      Store
+	sendLimits []sendLimit
 }
 
 // New checks cfg and returns a Backend. It makes no request.
@@ -69,11 +70,12 @@ func New(cfg Config) (*Backend, error) {
 		_ = sameSite.AddTrustedOrigin(audience) // it fails if that is no origin, which no page has
 	}
 	return &Backend{
-		client:   client,
-		verifier: newVerifier(client, audiences),
-		sameSite: sameSite,
-		methods:  newMethods(redirectURL),
-		store:    store,
+		client:     client,
+		verifier:   newVerifier(client, audiences),
+		sameSite:   sameSite,
+		methods:    newMethods(redirectURL),
+		store:      store,
+		sendLimits: sendLimitsFor(client.BaseURL),
 	}, nil
 }
 

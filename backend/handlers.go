@@ -123,7 +123,7 @@ func (b *Backend) flowOf(r *http.Request) (*flow, error) {
 		client:     c.client(),
 		methods:    b.methods,
 		challenges: challengesOf(b.store, c.session.signIn),
-		sends:      sendsOf(b.store, c.session.signIn, b.client.Now),
+		sends:      sendsOf(b.store, c.session.signIn, b.sendLimits, b.client.Now),
 	}, nil
 }
 

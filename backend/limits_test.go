@@ -2,6 +2,8 @@ package backend_test
 
 import (
 	"fmt"
+	"net/http"
+	"net/url"
 	"runtime"
 	"strings"
 	"testing"
@@ -92,6 +94,50 @@ func TestOneSignInCannotUseUpTheCodeSends(t *testing.T) {
 	})
 }
 
+// asDynamic puts the sandbox behind a host that is not loopback, where it sends three
+// codes a minute in all, as Dynamic does for one IP address.
+func asDynamic(r *rig.Rig) {
+	var sent []time.Time
+	r.Intercept("Verifications/create", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		if len(sent) >= 3 && time.Since(sent[len(sent)-3]) < time.Minute {
+			return &http.Response{StatusCode: 429, Header: http.Header{"Retry-After": {"60"}}, Body: http.NoBody}, nil
+		}
+		sent = append(sent, time.Now())
+		return next.RoundTrip(req)
+	})
+	sandbox, next := rig.Must(url.Parse(r.BaseURL))(r.T), r.Cfg.Base
+	r.Cfg.BaseURL = "https://auth.example.com" + sandbox.Path
+	r.Cfg.Base = rig.RoundTripFunc(func(req *http.Request) (*http.Response, error) {
+		req = req.Clone(req.Context())
+		req.URL.Scheme, req.URL.Host, req.Host = sandbox.Scheme, sandbox.Host, sandbox.Host
+		return next.RoundTrip(req)
+	})
+}
+
+func TestSignInThatTypesInEachCodeLeavesOneForOthers(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		asDynamic(r)
+		store := withStore(backend.NewMemory(0))
+		replicas := []*app{newApp(r, store), newApp(r, store)}
+		greedy := replicas[0].signIn()
+		for minute := range 15 {
+			got := map[int]int{}
+			for i := range 10 {
+				p := greedy.on(replicas[i%2])
+				ch := p.post(fmt.Sprintf("/withdraw/%d.%d", minute, i))
+				status := p.choose(ch, stepup.KindEmail).status
+				if got[status]++; status == 200 {
+					p.answer(ch, p.code(ch, stepup.KindEmail)).is(204)
+				}
+			}
+			other := replicas[0].signInAs(r.NewUser())
+			other.prove(other.post("/withdraw/5"), stepup.KindEmail)
+			rig.Equal(t, [2]int{got[200], got[429]}, [2]int{2, 8})
+			time.Sleep(time.Minute)
+		}
+	})
+}
+
 func TestLinksAndResendsCountAsCodeSends(t *testing.T) {
 	a := newApp(rig.New(t))
 	p, cred := a.signIn(), stepup.Credential{Kind: stepup.KindEmail, Email: "new@example.com"}
@@ -121,7 +167,7 @@ func TestLinkThatSendsNoCodeCostsNoSend(t *testing.T) {
 	p.prove(p.post("/export"), stepup.KindEmail)
 }
 
-func TestAnsweredCodesHaveALimitToo(t *testing.T) {
+func TestSandboxAllowsMoreAnsweredCodesUpToALimit(t *testing.T) {
 	p := newApp(rig.New(t)).signIn()
 	for i := range 20 {
 		p.prove(p.post(fmt.Sprint("/withdraw/", i)), stepup.KindEmail)
