@@ -91,7 +91,7 @@ func (w *world) committed(c commit) {
 		w.require(before == "" || before == m.given, harmsNobody)
 	}
 	otherSignIn := !w.genuine[before] || !w.genuine[after] || w.of(before) != w.of(after)
-	if after == "" || claimsOf(before).Subject != claimsOf(after).Subject || otherSignIn && w.set[after] && after != m.given {
+	if after == "" || claimsOf(before).Subject != claimsOf(after).Subject || otherSignIn && w.isSetSession(m, after) {
 		w.stay++
 	}
 	if w.genuine[before] && otherSignIn {
@@ -110,6 +110,12 @@ func (w *world) committed(c commit) {
 		w.require(!s.ended || reseeded, signOutStays)
 		s.lastStored = after
 	}
+}
+
+// isSetSession reports whether storing jwt is the work of SetSession, however late. Once
+// that is done, a replica may fall back to the JWT as it would to Config.Session.
+func (w *world) isSetSession(m *member, jwt string) bool {
+	return w.set[jwt] && jwt != m.given && w.of(jwt).lastStored == ""
 }
 
 // checkSessions compares the store with the sandbox, once everything has come to rest.

@@ -117,7 +117,7 @@ func TestSetSessionDoesNotUndoARefresh(t *testing.T) {
 		rig.OK(t, r.Sign(t.Context(), replica))
 		r.Count(refresh, 1)
 		release()
-		rig.OK(t, <-set)
+		rig.Is(t, <-set, stepup.ErrSessionExpired) // as if the refresh had come first
 		rig.OK(t, r.Sign(t.Context(), replica))
 	})
 }

@@ -13,6 +13,9 @@ type access struct {
 	// offered is set once given has met the store. A store that is empty after that
 	// was signed out, and is not seeded again.
 	offered bool
+	// displacing is set while an unproven given is from SetSession. If the store holds
+	// another sign-in, given is to replace it, and is not to share its tokens.
+	displacing bool
 
 	// signOuts counts calls to SignOut, each of which overtakes a sign-in under way.
 	signOuts uint32
@@ -23,6 +26,9 @@ type access struct {
 	// that is stored.
 	storeClosed bool
 }
+
+// holds reports whether s is the client's own JWT.
+func (a *access) holds(s *Session) bool { return s != nil && a.given.JWT() == s.JWT() }
 
 // allows reports whether the client may use the stored session.
 func (a *access) allows(stored record) bool {
@@ -44,9 +50,16 @@ func (a access) withGiven(given *Session) access {
 	return access{given: given, user: given.User, unproven: true, signOuts: a.signOuts}
 }
 
+// withDisplacing is withGiven for a JWT that SetSession has yet to store.
+func (a access) withDisplacing(given *Session) access {
+	a = a.withGiven(given)
+	a.displacing = true
+	return a
+}
+
 // withProof is the access after Dynamic has accepted a session from the client.
 func (a access) withProof() access {
-	a.unproven, a.offered = false, true
+	a.unproven, a.displacing, a.offered = false, false, true
 	return a
 }
 

@@ -30,11 +30,11 @@ func (d *admission) shared(ctx context.Context, purpose string, s *Session, chec
 
 const maxTries = 5
 
-// repeatIfSignInChanged repeats try, which reads the store, has Dynamic accept a JWT
-// and stores it, until no other sign-in comes between the read and the write.
-func repeatIfSignInChanged(try func() error) error {
+// repeatIfStoreChanged repeats try, which reads the store, has Dynamic accept a JWT and
+// makes an offer, until no other replica comes between the read and the write.
+func repeatIfStoreChanged(try func() error) error {
 	for range maxTries {
-		if err := try(); !errors.Is(err, errSignInChanged) {
+		if err := try(); !errors.Is(err, errStoreChanged) {
 			return err
 		}
 	}
@@ -45,13 +45,13 @@ func repeatIfSignInChanged(try func() error) error {
 // JWT. If Dynamic refuses the JWT, nothing changes and the error is nil.
 func (d *admission) admit(ctx context.Context, given *Session) error {
 	return d.shared(ctx, "admit", given, func(ctx context.Context) error {
-		return repeatIfSignInChanged(func() error { return d.tryAdmit(ctx, given) })
+		return repeatIfStoreChanged(func() error { return d.tryAdmit(ctx, given) })
 	})
 }
 
 func (d *admission) tryAdmit(ctx context.Context, given *Session) error {
 	snap, err := d.reader.read(ctx)
-	if err != nil || snap.Usable() || snap.Session != given {
+	if err != nil || snap.Usable() || snap.Session.JWT() != given.JWT() {
 		return err // another caller got here first
 	}
 	seen := snap.record()
@@ -83,17 +83,19 @@ func (d *admission) adopt(ctx context.Context, given *Session) (adopted bool, er
 	})
 }
 
-// storeGiven applies a JWT that Dynamic accepted while the store held seen, unless
-// the app has given another or signed out since.
-func (d *admission) storeGiven(ctx context.Context, seen record, given *Session,
-	apply func(state tokenstate.State, given *Session, newID string) tokenstate.State) error {
+// storeGiven offers a JWT that Dynamic accepted while the store held seen, unless the
+// app has given another or signed out since.
+func (d *admission) storeGiven(ctx context.Context, seen record, given *Session, apply offer) error {
 	newID := rand.Text()
-	err := d.reader.store.update(ctx, unlessSignInChanged(seen, func(state tokenstate.State) (tokenstate.State, error) {
-		if d.reader.access.Load().given != given {
+	err := d.reader.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		switch a := d.reader.access.Load(); {
+		case !a.holds(given):
 			return state, nil
+		case a.displacing: // this finishes what SetSession could not
+			return applySetSession(state, seen, given, newID)
 		}
-		return apply(state, given, newID), nil
-	}))
+		return apply(state, seen, given, newID)
+	})
 	if err == nil {
 		d.reader.markProven(given)
 	}
@@ -102,9 +104,9 @@ func (d *admission) storeGiven(ctx context.Context, seen record, given *Session,
 
 // fallBack replaces a stored session that Dynamic has refused with the client's
 // own JWT, if that is another one and is good.
-func (d *admission) fallBack(ctx context.Context, dead Snapshot) error {
+func (d *admission) fallBack(ctx context.Context, dead record) error {
 	given := d.reader.access.Load().given
-	if given == nil || given.Bearer == dead.Session.Bearer {
+	if given == nil || given.Bearer == dead.session.Bearer {
 		return nil
 	}
 	return d.shared(ctx, "fall back", given, func(ctx context.Context) error {
@@ -120,16 +122,10 @@ func (d *admission) fallBack(ctx context.Context, dead Snapshot) error {
 		case err != nil:
 			return err
 		}
-		err := d.storeGiven(ctx, dead.record(), given, func(state tokenstate.State, given *Session, newID string) tokenstate.State {
-			if !sameSession(recordOf(state).session, dead.Session) {
-				return state
-			}
-			return applySignIn(state, given, newID)
-		})
-		if errors.Is(err, errSignInChanged) {
-			return nil // there is nothing left to replace
+		if err := d.storeGiven(ctx, dead, given, applyFallBack); !errors.Is(err, errStoreChanged) {
+			return err
 		}
-		return err
+		return nil // something else has replaced it
 	})
 }
 
@@ -160,13 +156,8 @@ func (d *admission) succeeded(ctx context.Context, snap Snapshot) {
 // set makes given the client's JWT. If the store holds an unrelated session,
 // Dynamic must accept given first; until then nothing changes.
 func (d *admission) set(ctx context.Context, given *Session) error {
-	a := d.reader.access.Load()
-	own := new(*given)
-	own.fromSetSession = true
-	if a.given != nil && a.given.fromSetSession && a.given.Bearer == given.Bearer {
-		own = a.given // calls under way tell by the pointer that the JWT is still theirs
-	}
-	return repeatIfSignInChanged(func() error { return d.trySet(ctx, own, a.signOuts) })
+	signOuts := d.reader.access.Load().signOuts
+	return repeatIfStoreChanged(func() error { return d.trySet(ctx, given, signOuts) })
 }
 
 func (d *admission) trySet(ctx context.Context, given *Session, signOuts uint32) error {
@@ -176,24 +167,42 @@ func (d *admission) trySet(ctx context.Context, given *Session, signOuts uint32)
 		return err
 	}
 	seen := recordOf(state)
-	if state.Session == "" || seen.descendsFrom(given) {
-		// It displaces nothing, and is offered to the store as Config.Session would be.
-		if err := r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given) }); err != nil {
-			return err
-		}
-		_, err = r.load(ctx)
-		return err
+	switch {
+	case seen.descendsFrom(given):
+		err = r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given) })
+	case state.Session == "": // the load below seeds it
+		err = r.unlessSignedOut(signOuts, func(a access) access { return a.withDisplacing(given) })
+	default:
+		return d.replace(ctx, seen, given, signOuts)
 	}
+	if err == nil {
+		_, err = r.load(ctx)
+	}
+	return err
+}
+
+// replace stores the JWT of SetSession in place of seen, if Dynamic accepts it.
+func (d *admission) replace(ctx context.Context, seen record, given *Session, signOuts uint32) error {
 	if err := d.remote.verify(ctx, given); err != nil {
 		return err
 	}
-	newID := rand.Text()
-	err = r.store.save(ctx, unlessSignInChanged(seen, func(state tokenstate.State) (tokenstate.State, error) {
-		// The access changes before the write lands, so that a sign-out knows of given.
-		err := r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given).withProof() })
-		return applySetSession(state, seen, given, newID), err
-	}))
+	r, newID := d.reader, rand.Text()
+	err := r.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		next, err := applySetSession(state, seen, given, newID)
+		if err != nil {
+			return state, err
+		}
+		// The access changes before the write lands, so that a sign-out knows of given,
+		// and so that a failed write leaves the client no use of another sign-in.
+		return next, r.unlessSignedOut(signOuts, func(a access) access {
+			if sameSignIn(seen.session, given) {
+				return a.withGiven(given).withProof() // calls in flight go on
+			}
+			return a.withDisplacing(given)
+		})
+	})
 	if err == nil {
+		r.changeIfGiven(given, access.withProof)
 		_, _ = r.load(ctx) // it tells the listener; after an error the next load does
 	}
 	return err

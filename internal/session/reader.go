@@ -105,7 +105,7 @@ func (r *reader) changeAccess(f func(access) access) *access {
 // changeIfGiven is changeAccess, unless the client has had another JWT since given.
 func (r *reader) changeIfGiven(given *Session, f func(access) access) {
 	r.changeAccess(func(a access) access {
-		if given == nil || a.given != given {
+		if !a.holds(given) {
 			return a
 		}
 		return f(a)
@@ -180,7 +180,7 @@ func (r *reader) offer(ctx context.Context, given *Session, empty bool) error {
 	if empty {
 		newID := rand.Text()
 		err := r.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-			if a := r.access.Load(); a.given != given || a.offered {
+			if a := r.access.Load(); !a.holds(given) || a.offered {
 				return state, nil
 			}
 			return applySeed(state, given, newID), nil

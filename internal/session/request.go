@@ -93,7 +93,7 @@ func (c *recovery) next(ctx context.Context, dead Snapshot) (snap Snapshot, foun
 		snap, err = c.refresher.awaitReplacement(ctx, dead)
 	}
 	if err == nil && !replaced() {
-		if err = c.admission.fallBack(ctx, dead); err == nil {
+		if err = c.admission.fallBack(ctx, dead.record()); err == nil {
 			snap, err = c.reader.reload(ctx, dead)
 		}
 	}

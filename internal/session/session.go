@@ -46,10 +46,6 @@ type Session struct {
 	// External says that the user has a credential from the customer's own auth.
 	External bool
 
-	// fromSetSession marks the JWT that SetSession was given. However it reaches the
-	// store, it gets no tokens from another sign-in, which may be another device.
-	fromSetSession bool
-
 	id         string // it changes at a refresh
 	originalID string // it does not, if Dynamic sends originalSid
 

@@ -30,7 +30,7 @@ func (g SignInGuard) overtaken(now *access, next *Session, stored record) bool {
 	if !g.Automatic {
 		return false
 	}
-	newlyGiven := now.given != nil && now.given != g.access.given && now.given != next
+	newlyGiven := now.given != nil && !now.holds(g.access.given) && !now.holds(next)
 	return newlyGiven || stored.session != nil && stored.Accepted() && stored.ID != g.signInID
 }
 

@@ -51,6 +51,11 @@ func (r record) continues(sent record) bool {
 	return r.ID == sent.ID && (r.descendsFrom(sent.session) || sameSession(r.session, sent.session))
 }
 
+// isSessionOf reports whether nothing but proofs has changed the session since seen.
+func (r record) isSessionOf(seen record) bool {
+	return r.ID == seen.ID && (sameSession(r.session, seen.session) || r.session == nil && seen.session == nil)
+}
+
 func with(state tokenstate.State, s *Session, l lineage.Lineage) tokenstate.State {
 	state.Session, state.Login = s.JWT(), l.String()
 	return state
@@ -79,37 +84,17 @@ func applyAccepted(state tokenstate.State, seed *Session) tokenstate.State {
 	return with(state, seed, stored.Add(seed.JWT()))
 }
 
-// errSignInChanged means that Dynamic must be asked about a JWT again.
-var errSignInChanged = errors.New("the store holds another sign-in now")
-
-// unlessSignInChanged guards the change for a JWT that Dynamic accepted while the
-// store held seen. Another replica may have stored that JWT and signed it out since.
-func unlessSignInChanged(seen record, f change) change {
-	return func(state tokenstate.State) (tokenstate.State, error) {
-		if lineage.ID(state.Login) != seen.ID {
-			return state, errSignInChanged
-		}
-		return f(state)
-	}
-}
-
-// passesTokensTo reports whether next may have the tokens of the stored session.
-func (r record) passesTokensTo(next *Session) bool {
-	sameDevice := sameSignIn(r.session, next) || r.descendsFrom(next)
-	return sameUser(r.session, next) && (sameDevice || !next.fromSetSession)
-}
-
 // replaceSession stores a session that Dynamic has just issued or accepted, whatever
-// is there. If it drops the tokens, it also ends the calls in flight, by a new id.
+// is there. The tokens stay only if it is the same user's.
 func replaceSession(state tokenstate.State, next *Session, newID string) tokenstate.State {
 	stored := recordOf(state)
 	switch {
 	case stored.Accepted() && sameSignIn(stored.session, next):
 		stored.Refreshing = stored.Refreshing && sameSession(stored.session, next)
 		return with(state, next, stored.Add(next.JWT()))
-	case stored.passesTokensTo(next):
+	case sameUser(stored.session, next):
 		return with(state, next, lineage.Start(stored.ID, next.JWT()))
-	case stored.session != nil && !sameUser(stored.session, next):
+	case stored.session != nil:
 		state = tokenstate.State{} // another user's TOTP period is not this one's
 	}
 	return with(cleared(state), next, lineage.Start(newID, next.JWT()))
@@ -126,38 +111,45 @@ func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate
 	return replaceSession(state, next, newID)
 }
 
-// applyConfigured offers Config.Session, once Dynamic has accepted it. A stored
-// session of the same user wins if it is accepted too, and is not older.
-func applyConfigured(state tokenstate.State, given *Session, newID string) tokenstate.State {
+// An offer is the change for a JWT that the app gave, and that Dynamic accepted while
+// the store held seen. It fails with errStoreChanged if another replica may have stored
+// that JWT and ended it since, and then Dynamic must be asked again.
+type offer func(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error)
+
+var errStoreChanged = errors.New("the store holds another session now")
+
+// applyConfigured offers Config.Session. A stored session of the same user wins if it
+// is accepted too, and is not older.
+func applyConfigured(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error) {
 	stored := recordOf(state)
 	switch {
-	case state.Session == "" || state.Session == given.JWT(): // a sign-out since may have revoked it
-		return applySeed(state, given, newID)
+	case stored.ID != seen.ID || state.Session == "":
+		return state, errStoreChanged
 	case !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued < given.issued:
-		return replaceSession(state, given, newID)
+		return replaceSession(state, given, newID), nil
 	}
-	return applyAdoption(state, given)
+	return applyAdoption(state, given), nil
 }
 
-// applySetSession stores the JWT of SetSession, which Dynamic accepted while the store
-// held seen. It wins, unless a refresh has ended it since.
-func applySetSession(state tokenstate.State, seen record, given *Session, newID string) tokenstate.State {
-	if recordOf(state).hasRefreshed(given, seen) {
-		return state
-	}
-	return replaceSession(state, given, newID)
-}
-
-// hasRefreshed reports whether a refresh of s has been stored since the store held seen.
-// Another replica may have been given s too, and have stored it first.
-func (r record) hasRefreshed(s *Session, seen record) bool {
+// applySetSession offers the JWT of SetSession, which always wins. The tokens stay only
+// if it is the same sign-in.
+func applySetSession(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error) {
+	stored := recordOf(state)
 	switch {
-	case !r.Accepted() || sameSession(r.session, s) || sameSession(r.session, seen.session):
-		return false
-	case r.descendsFrom(s), sameSession(seen.session, s) && r.continues(seen):
-		return true
+	case !stored.isSessionOf(seen):
+		return state, errStoreChanged
+	case sameUser(stored.session, given) && !sameSignIn(stored.session, given):
+		state = cleared(state)
 	}
-	return sameSignIn(r.session, s) && r.session.issued >= s.issued
+	return replaceSession(state, given, newID), nil
+}
+
+// applyFallBack offers the client's own JWT in place of dead, which Dynamic has refused.
+func applyFallBack(state tokenstate.State, dead record, given *Session, newID string) (tokenstate.State, error) {
+	if !recordOf(state).isSessionOf(dead) {
+		return state, errStoreChanged
+	}
+	return applySignIn(state, given, newID), nil
 }
 
 // applyAdoption names a JWT that Dynamic signed as the first of a legacy state's

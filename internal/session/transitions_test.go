@@ -42,12 +42,6 @@ func holding(line ...*Session) state {
 	return with(state{Tokens: []tokenstate.Token{{JWT: "token"}}}, line[len(line)-1], l)
 }
 
-func fromSetSession(s *Session) *Session {
-	own := *s
-	own.fromSetSession = true
-	return &own
-}
-
 func seeded(s *Session) state { return applySeed(state{}, s, "old") }
 
 func legacy(s *Session) state {
@@ -93,9 +87,17 @@ func TestTransitions(t *testing.T) {
 	mark := func(sent state, on bool) event {
 		return func(st state) state { return applyRefreshing(st, recordOf(sent), on) }
 	}
-	set := func(seen state, s *Session) event {
-		return func(st state) state { return applySetSession(st, recordOf(seen), fromSetSession(s), "new") }
+	offered := func(apply offer, seen state, s *Session) event {
+		return func(st state) state {
+			next, err := apply(st, recordOf(seen), s, "new")
+			if refused := next.Session == st.Session && next.Login == st.Login; err != nil && !refused {
+				t.Errorf("an offer failed, and yet gave %q", describe(next))
+			}
+			return next
+		}
 	}
+	configured := func(s *Session) event { return offered(applyConfigured, holding(a0), s) }
+	set := func(seen state, s *Session) event { return offered(applySetSession, seen, s) }
 	adopt := func(s *Session) event { return func(st state) state { return applyAdoption(st, s) } }
 	signedOut, refreshing := state{Login: "out"}, mark(holding(a0), true)(holding(a0))
 
@@ -115,25 +117,28 @@ func TestTransitions(t *testing.T) {
 		{"a sign-in of another user keeps nothing", holding(a0), given(applySignIn, bob), "bob [bob] new"},
 		{"a sign-in does not join a forged seed", seeded(forged), given(applySignIn, a0), "a0 [a0] old"},
 
-		{"a configured JWT yields to a newer session", holding(a0, a1), given(applyConfigured, b0), "a1 [a0 a1] old tokens"},
-		{"a configured JWT replaces an older one", holding(a0), given(applyConfigured, b0), "b0 [b0] old tokens"},
-		{"a configured JWT of the same sign-in joins it", holding(a0), given(applyConfigured, a1), "a1 [a0 a1] old tokens"},
-		{"a configured JWT replaces a seed of any date", seeded(forged), given(applyConfigured, a0), "a0 [a0] old"},
-		{"a configured JWT is only a seed after a sign-out", signedOut, given(applyConfigured, a0), "a0 [a0] new seed"},
-		{"a configured JWT replaces another user", holding(a2), given(applyConfigured, bob), "bob [bob] new"},
-		{"a configured JWT is adopted by a legacy state", legacy(a1), given(applyConfigured, b0), "a1 [a1 b0] old tokens"},
+		{"a configured JWT yields to a newer session", holding(a0, a1), configured(b0), "a1 [a0 a1] old tokens"},
+		{"a configured JWT replaces an older one", holding(a0), configured(b0), "b0 [b0] old tokens"},
+		{"a configured JWT of the same sign-in joins it", holding(a0), configured(a1), "a1 [a0 a1] old tokens"},
+		{"a configured JWT replaces a seed of any date", seeded(forged), configured(a0), "a0 [a0] old"},
+		{"a configured JWT does not undo a sign-out", signedOut, configured(a0), "nobody [] out"},
+		{"a configured JWT does not replace what came after one", applySeed(signedOut, a0, "new"), configured(b0), "a0 [a0] new seed"},
+		{"a configured JWT replaces another user", holding(a2), configured(bob), "bob [bob] new"},
+		{"a configured JWT is adopted by a legacy state", legacy(a1), configured(b0), "a1 [a1 b0] old tokens"},
 
 		{"SetSession of the same sign-in keeps the tokens", holding(a0), set(holding(a0), a1), "a1 [a0 a1] old tokens"},
 		{"SetSession of another device drops them", holding(a0, a1), set(holding(a0, a1), b0), "b0 [b0] new"},
-		{"so does its JWT when it replaces an older one later", holding(a0), given(applyConfigured, fromSetSession(b0)), "b0 [b0] new"},
-		{"so does its JWT when it replaces a refused one later", holding(a0), given(applySignIn, fromSetSession(b0)), "b0 [b0] new"},
 		{"SetSession of another user drops them", holding(a0), set(holding(a0), bob), "bob [bob] new"},
-		{"SetSession loses to a refresh that has ended it since", holding(a0, a1), set(holding(a0), a0p), "a1 [a0 a1] old tokens"},
-		{"SetSession loses to a replica that stored and refreshed it", holding(a0p, a1), set(holding(b0), a0p), "a1 [a0p a1] old tokens"},
-		{"SetSession loses to a later session of its sign-in that came since", holding(a2), set(holding(b0), a0), "a2 [a2] old tokens"},
-		{"SetSession beats an earlier one that came since", holding(a0), set(holding(b0), a1), "a1 [a0 a1] old tokens"},
-		{"SetSession beats a later one that was there before", holding(a2), set(holding(a2), a1), "a1 [a1 a2] old tokens"},
-		{"SetSession beats a seed of any date", seeded(forged), set(holding(b0), a1), "a1 [a1] old"},
+		{"SetSession beats a later session", holding(a2), set(holding(a2), a1), "a1 [a1 a2] old tokens"},
+		{"SetSession beats a proof that came since", holding(a0, a0p), set(holding(a0), b0), "b0 [b0] new"},
+		{"SetSession beats a seed of any date", seeded(forged), set(seeded(forged), a1), "a1 [a1] old"},
+		{"SetSession replaces what cannot be read", state{Session: "junk"}, set(state{Session: "junk"}, a0), "a0 [a0] new"},
+		{"SetSession does not undo a refresh", holding(a0, a1), set(holding(a0), a0p), "a1 [a0 a1] old tokens"},
+		{"SetSession does not undo a sign-in", holding(b0), set(holding(a0), a0p), "b0 [b0] old tokens"},
+		{"SetSession does not undo a sign-out", signedOut, set(holding(a0), b0), "nobody [] out"},
+
+		{"a client's own JWT replaces a refused one", holding(a0), offered(applyFallBack, holding(a0), b0), "b0 [b0] old tokens"},
+		{"but not what has replaced that", holding(a0, a1), offered(applyFallBack, holding(a0), b0), "a1 [a0 a1] old tokens"},
 
 		{"a legacy state adopts a JWT of its user", legacy(a2), adopt(a0), "a2 [a0 a2] old tokens"},
 		{"a legacy state adopts no other user's", legacy(a2), adopt(bob), "a2 [a2] old tokens legacy"},
