@@ -89,7 +89,7 @@ func (f *flow) link(ctx context.Context, cred stepup.Credential) (*linkReply, er
 		return nil, err
 	}
 	c := challengeV1{ID: rand.Text()}
-	pending, err := f.sends.begin(ctx, c.ID, cred.Kind, func() (*stepup.Pending, error) {
+	pending, err := f.sends.begin(ctx, c.ID, cred.Kind, func(ctx context.Context) (*stepup.Pending, error) {
 		return f.client.BeginLink(ctx, identity)
 	})
 	if err != nil || pending == nil {
@@ -113,7 +113,9 @@ func (f *flow) choose(ctx context.Context, id, credentialID string) (data string
 		return "", err
 	}
 	cred := pending.Credential()
-	begin := func() (*stepup.Pending, error) { return f.client.Resend(ctx, pending, f.methods.find(cred)) }
+	begin := func(ctx context.Context) (*stepup.Pending, error) {
+		return f.client.Resend(ctx, pending, f.methods.find(cred))
+	}
 
 	isResend := c.StepUp == "" || sendsCode(cred.Kind) && cred.ID == credentialID
 	if !isResend && credentialID == "" {
@@ -131,7 +133,9 @@ func (f *flow) choose(ctx context.Context, id, credentialID string) (data string
 			return "", errs.Invalid("backend: the challenge does not list that credential")
 		}
 		cred = ch.Credentials[i]
-		begin = func() (*stepup.Pending, error) { return ch.Begin(ctx, cred, f.methods.find(cred)) }
+		begin = func(ctx context.Context) (*stepup.Pending, error) {
+			return ch.Begin(ctx, cred, f.methods.find(cred))
+		}
 	}
 	next, err := f.sends.begin(ctx, id, cred.Kind, begin)
 	if err != nil || next == nil {

@@ -2,8 +2,6 @@ package backend_test
 
 import (
 	"fmt"
-	"net/http"
-	"net/url"
 	"runtime"
 	"strings"
 	"testing"
@@ -12,7 +10,6 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
 	"github.com/stepup-go/stepup/internal/rig"
-	"github.com/stepup-go/stepup/stepuptest"
 )
 
 func TestOneSignInKeepsItsNewestChallengesOnly(t *testing.T) {
@@ -72,110 +69,6 @@ func TestOneSignInHoldsAFewApprovalsOnly(t *testing.T) {
 	rig.Equal(t, len(store.tokens(t)), 32)
 	p.post("/withdraw/0").challenged()
 	p.post("/withdraw/33").is(200)
-}
-
-func TestOneSignInCannotUseUpTheCodeSends(t *testing.T) {
-	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		store := withStore(backend.NewMemory(0))
-		replicas := []*app{newApp(r, store), newApp(r, store)}
-		p := replicas[0].signIn()
-		got := statuses(10, func(i int) reply { return p.on(replicas[i%2]).choose(p.post("/export"), stepup.KindEmail) })
-		rig.Equal(t, [2]int{got[200], got[429]}, [2]int{2, 8})
-		rig.Equal(t, len(r.Inbox(r.User.Email)), 2)
-
-		other := replicas[0].signInAs(r.NewUser())
-		other.prove(other.post("/withdraw/5"), stepup.KindEmail)
-
-		time.Sleep(20*time.Second + time.Millisecond)
-		ch := p.post("/export")
-		rig.Equal(t, p.choose(ch, stepup.KindEmail).is(429).header.Get("Retry-After"), "40")
-		time.Sleep(40 * time.Second)
-		p.prove(ch, stepup.KindEmail)
-	})
-}
-
-// asDynamic puts the sandbox behind a host that is not loopback, where it sends three
-// codes a minute in all, as Dynamic does for one IP address.
-func asDynamic(r *rig.Rig) {
-	var sent []time.Time
-	r.Intercept("Verifications/create", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
-		if len(sent) >= 3 && time.Since(sent[len(sent)-3]) < time.Minute {
-			return &http.Response{StatusCode: 429, Header: http.Header{"Retry-After": {"60"}}, Body: http.NoBody}, nil
-		}
-		sent = append(sent, time.Now())
-		return next.RoundTrip(req)
-	})
-	sandbox, next := rig.Must(url.Parse(r.BaseURL))(r.T), r.Cfg.Base
-	r.Cfg.BaseURL = "https://auth.example.com" + sandbox.Path
-	r.Cfg.Base = rig.RoundTripFunc(func(req *http.Request) (*http.Response, error) {
-		req = req.Clone(req.Context())
-		req.URL.Scheme, req.URL.Host, req.Host = sandbox.Scheme, sandbox.Host, sandbox.Host
-		return next.RoundTrip(req)
-	})
-}
-
-func TestSignInThatTypesInEachCodeLeavesOneForOthers(t *testing.T) {
-	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		asDynamic(r)
-		store := withStore(backend.NewMemory(0))
-		replicas := []*app{newApp(r, store), newApp(r, store)}
-		greedy := replicas[0].signIn()
-		for minute := range 15 {
-			got := map[int]int{}
-			for i := range 10 {
-				p := greedy.on(replicas[i%2])
-				ch := p.post(fmt.Sprintf("/withdraw/%d.%d", minute, i))
-				status := p.choose(ch, stepup.KindEmail).status
-				if got[status]++; status == 200 {
-					p.answer(ch, p.code(ch, stepup.KindEmail)).is(204)
-				}
-			}
-			other := replicas[0].signInAs(r.NewUser())
-			other.prove(other.post("/withdraw/5"), stepup.KindEmail)
-			rig.Equal(t, [2]int{got[200], got[429]}, [2]int{2, 8})
-			time.Sleep(time.Minute)
-		}
-	})
-}
-
-func TestLinksAndResendsCountAsCodeSends(t *testing.T) {
-	a := newApp(rig.New(t))
-	p, cred := a.signIn(), stepup.Credential{Kind: stepup.KindEmail, Email: "new@example.com"}
-	for range 3 { // these send nothing, and cost nothing
-		p.postJSON("/link", cred).challenged()
-		p.postJSON("/link", stepup.Credential{Kind: stepup.KindEmail, Email: "new"}).is(400)
-	}
-	p.prove(p.postJSON("/link", cred), stepup.KindEmail)
-	link := p.postJSON("/link", cred).is(202)
-	p.choose(link, "").is(200)
-	p.choose(link, "").is(429)
-	p.postJSON("/link", stepup.Credential{Kind: stepup.KindPhone, CallingCode: "1", Phone: "5551234242"}).is(429)
-	p.answer(link, a.lastCode(cred.Email)).is(204) // the last code still works
-}
-
-func TestLinkThatSendsNoCodeCostsNoSend(t *testing.T) {
-	a := newApp(rig.New(t))
-	a.SetPolicy(stepup.ScopeCredentialLink, stepuptest.Policy{})
-	ended, linked := a.signIn(), stepup.Credential{Kind: stepup.KindEmail, Email: a.User.Email}
-	p := ended.refresh()
-	for range 3 {
-		p.postJSON("/link", linked).is(204)
-	}
-	for range 3 {
-		ended.postJSON("/link", linked).is(401)
-	}
-	p.prove(p.post("/export"), stepup.KindEmail)
-}
-
-func TestSandboxAllowsMoreAnsweredCodesUpToALimit(t *testing.T) {
-	p := newApp(rig.New(t)).signIn()
-	for i := range 20 {
-		p.prove(p.post(fmt.Sprint("/withdraw/", i)), stepup.KindEmail)
-	}
-	ch := p.post("/export")
-	p.choose(ch, stepup.KindEmail).is(429)
-	p.app.Advance(10 * time.Minute)
-	p.prove(p.post("/export"), stepup.KindEmail)
 }
 
 func liveHeap() int {

@@ -28,7 +28,11 @@ func sendLimitsFor(baseURL string) []sendLimit {
 	return []sendLimit{{codes: 2, per: time.Minute}}
 }
 
-const sendsLife = 10 * time.Minute
+const (
+	sendsLife = 10 * time.Minute
+	// sendTimeout ends a send that waits in a pacer while the minute still counts it.
+	sendTimeout = 50 * time.Second
+)
 
 // sendLimitError says how long a sign-in must wait for its next code.
 type sendLimitError struct{ wait time.Duration }
@@ -46,7 +50,7 @@ type sendV1 struct {
 	Answered  bool      `json:"answered,omitempty"`
 }
 
-// sends counts the codes that one sign-in has had sent, oldest first.
+// sends counts the codes that one sign-in has had sent, in the order that it asked.
 type sends struct {
 	record[[]sendV1]
 	limits []sendLimit
@@ -62,22 +66,30 @@ func sendsCode(kind stepup.Kind) bool { return kind == stepup.KindEmail || kind 
 // begin runs a function that begins a proof. If that kind of proof sends a code,
 // it runs only within the limits.
 func (s sends) begin(ctx context.Context, challenge string, kind stepup.Kind,
-	begin func() (*stepup.Pending, error)) (*stepup.Pending, error) {
+	begin func(context.Context) (*stepup.Pending, error)) (*stepup.Pending, error) {
 	if !sendsCode(kind) {
-		return begin()
+		return begin(ctx)
 	}
 	send := sendV1{At: s.now(), Challenge: challenge}
 	if err := s.reserve(ctx, send); err != nil {
 		return nil, err
 	}
-	pending, err := begin()
-	if sentNothing(pending, err) {
-		s.edit(ctx, func(sent []sendV1) []sendV1 {
-			return slices.DeleteFunc(sent, func(other sendV1) bool {
-				return other.Challenge == challenge && other.At.Equal(send.At)
-			})
+	bounded, cancel := context.WithTimeout(ctx, sendTimeout)
+	defer cancel()
+	pending, err := begin(bounded)
+	s.edit(ctx, func(sent []sendV1) []sendV1 {
+		i := slices.IndexFunc(sent, func(other sendV1) bool {
+			return other.Challenge == challenge && other.At.Equal(send.At)
 		})
-	}
+		switch {
+		case i < 0:
+		case sentNothing(pending, err):
+			sent = slices.Delete(sent, i, i+1)
+		default:
+			sent[i].At = s.now() // Dynamic's minute may have begun as late as this
+		}
+		return sent
+	})
 	return pending, err
 }
 
@@ -93,7 +105,8 @@ func sentNothing(pending *stepup.Pending, err error) bool {
 	if _, asked := errors.AsType[*stepup.APIError](err); asked {
 		return false
 	}
-	return errors.Is(err, stepup.ErrStepUpRequired) || errors.Is(err, stepup.ErrInvalidInput)
+	return errors.Is(err, stepup.ErrStepUpRequired) || errors.Is(err, stepup.ErrInvalidInput) ||
+		errors.Is(err, stepup.ErrProofExpired)
 }
 
 func (s sends) reserve(ctx context.Context, send sendV1) error {
@@ -112,8 +125,8 @@ func (s sends) waitAfter(sent []sendV1, now time.Time) (wait time.Duration) {
 	for _, limit := range s.limits {
 		var ages []time.Duration
 		for _, send := range sent {
-			age := now.Sub(send.At).Abs() // another replica's clock may be ahead
-			if age < limit.per && (!send.Answered || !limit.unansweredOnly) {
+			age := now.Sub(send.At) // negative if another replica's clock is ahead
+			if age.Abs() < limit.per && (!send.Answered || !limit.unansweredOnly) {
 				ages = append(ages, age)
 			}
 		}
@@ -137,8 +150,11 @@ func (s sends) answered(ctx context.Context, challenge string) {
 	})
 }
 
-// edit eases the limits. If the store fails, they only stay stricter for a while.
+// edit corrects the count, even if the page has gone. If the store fails, each code
+// still counts for a minute from when it was asked for.
 func (s sends) edit(ctx context.Context, change func([]sendV1) []sendV1) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), restoreTimeout)
+	defer cancel()
 	_ = s.update(ctx, func(sent *[]sendV1) (time.Duration, error) {
 		*sent = change(*sent)
 		return sendsLife, nil
