@@ -13,8 +13,8 @@ type access struct {
 	// offered is set once given has met the store. A store that is empty after that
 	// was signed out, and is not seeded again.
 	offered bool
-	// displacing is set while an unproven given is from SetSession. If the store holds
-	// another sign-in, given is to replace it, and is not to share its tokens.
+	// displacing is set while given is from SetSession, and has yet to be seen in the
+	// store. It is to replace any other sign-in there, and is not to share its tokens.
 	displacing bool
 
 	// signOuts counts calls to SignOut, each of which overtakes a sign-in under way.
@@ -29,6 +29,12 @@ type access struct {
 
 // holds reports whether s is the client's own JWT.
 func (a *access) holds(s *Session) bool { return s != nil && a.given.JWT() == s.JWT() }
+
+// continues reports whether a reply to a request that was made under then says anything
+// about a. It does not if the app has since signed out, or asked for another sign-in.
+func (a *access) continues(then *access) bool {
+	return a.holds(then.given) && a.signOuts == then.signOuts && (then.displacing || !a.displacing)
+}
 
 // allows reports whether the client may use the stored session.
 func (a *access) allows(stored record) bool {
@@ -54,6 +60,12 @@ func (a access) withGiven(given *Session) access {
 func (a access) withDisplacing(given *Session) access {
 	a = a.withGiven(given)
 	a.displacing = true
+	return a
+}
+
+// withOffer is the access once given has met the store.
+func (a access) withOffer() access {
+	a.offered = true
 	return a
 }
 

@@ -30,11 +30,11 @@ func (d *admission) shared(ctx context.Context, purpose string, s *Session, chec
 
 const maxTries = 5
 
-// repeatIfStoreChanged repeats try, which reads the store, has Dynamic accept a JWT and
-// makes an offer, until no other replica comes between the read and the write.
-func repeatIfStoreChanged(try func() error) error {
+// repeatIfOutdated repeats try, which reads the store, has Dynamic accept a JWT and
+// makes an offer, until nothing comes between the read and the write.
+func repeatIfOutdated(try func() error) error {
 	for range maxTries {
-		if err := try(); !errors.Is(err, errStoreChanged) {
+		if err := try(); !errors.Is(err, errOutdated) {
 			return err
 		}
 	}
@@ -45,7 +45,7 @@ func repeatIfStoreChanged(try func() error) error {
 // JWT. If Dynamic refuses the JWT, nothing changes and the error is nil.
 func (d *admission) admit(ctx context.Context, given *Session) error {
 	return d.shared(ctx, "admit", given, func(ctx context.Context) error {
-		return repeatIfStoreChanged(func() error { return d.tryAdmit(ctx, given) })
+		return repeatIfOutdated(func() error { return d.tryAdmit(ctx, given) })
 	})
 }
 
@@ -54,10 +54,10 @@ func (d *admission) tryAdmit(ctx context.Context, given *Session) error {
 	if err != nil || snap.Usable() || snap.Session.JWT() != given.JWT() {
 		return err // another caller got here first
 	}
-	seen := snap.record()
+	then, seen := snap.view.access, snap.record()
 	switch err := d.remote.verify(ctx, given); {
 	case err == nil:
-		return d.storeGiven(ctx, seen, given, applyConfigured)
+		return d.storeGiven(ctx, then, seen, applyConfigured)
 	case !isRefusal(err):
 		return err
 	}
@@ -67,7 +67,7 @@ func (d *admission) tryAdmit(ctx context.Context, given *Session) error {
 		}
 	}
 	if d.hasIdentity {
-		d.reader.changeIfGiven(given, func(a access) access { a.given = nil; return a.withProof() })
+		d.reader.changeIfCurrent(then, func(a access) access { a.given = nil; return a.withProof() })
 	}
 	return nil
 }
@@ -83,21 +83,20 @@ func (d *admission) adopt(ctx context.Context, given *Session) (adopted bool, er
 	})
 }
 
-// storeGiven offers a JWT that Dynamic accepted while the store held seen, unless the
-// app has given another or signed out since.
-func (d *admission) storeGiven(ctx context.Context, seen record, given *Session, apply offer) error {
+// storeGiven offers the JWT of then, which Dynamic accepted while the store held seen.
+func (d *admission) storeGiven(ctx context.Context, then *access, seen record, apply offer) error {
+	if then.displacing { // this finishes what SetSession could not
+		apply = applySetSession
+	}
 	newID := rand.Text()
 	err := d.reader.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		switch a := d.reader.access.Load(); {
-		case !a.holds(given):
-			return state, nil
-		case a.displacing: // this finishes what SetSession could not
-			return applySetSession(state, seen, given, newID)
+		if !d.reader.access.Load().continues(then) {
+			return state, errOutdated
 		}
-		return apply(state, seen, given, newID)
+		return apply(state, seen, then.given, newID)
 	})
 	if err == nil {
-		d.reader.markProven(given)
+		d.reader.markProven(then)
 	}
 	return err
 }
@@ -105,14 +104,15 @@ func (d *admission) storeGiven(ctx context.Context, seen record, given *Session,
 // fallBack replaces a stored session that Dynamic has refused with the client's
 // own JWT, if that is another one and is good.
 func (d *admission) fallBack(ctx context.Context, dead record) error {
-	given := d.reader.access.Load().given
+	then := d.reader.access.Load()
+	given := then.given
 	if given == nil || given.Bearer == dead.session.Bearer {
 		return nil
 	}
 	return d.shared(ctx, "fall back", given, func(ctx context.Context) error {
 		switch err := d.remote.verify(ctx, given); {
 		case isRefusal(err):
-			d.reader.changeIfGiven(given, func(a access) access {
+			d.reader.changeIfCurrent(then, func(a access) access {
 				if !a.unproven { // an unproven client still needs it, to show descent
 					a.given = nil
 				}
@@ -122,7 +122,7 @@ func (d *admission) fallBack(ctx context.Context, dead record) error {
 		case err != nil:
 			return err
 		}
-		if err := d.storeGiven(ctx, dead, given, applyFallBack); !errors.Is(err, errStoreChanged) {
+		if err := d.storeGiven(ctx, then, dead, applyFallBack); !errors.Is(err, errOutdated) {
 			return err
 		}
 		return nil // something else has replaced it
@@ -150,14 +150,14 @@ func (d *admission) succeeded(ctx context.Context, snap Snapshot) {
 	if !snap.view.accepted {
 		_ = d.markAccepted(ctx, snap.Session) // the next success tries again
 	}
-	d.reader.markProven(snap.view.access.given)
+	d.reader.markProven(snap.view.access)
 }
 
 // set makes given the client's JWT. If the store holds an unrelated session,
 // Dynamic must accept given first; until then nothing changes.
 func (d *admission) set(ctx context.Context, given *Session) error {
 	signOuts := d.reader.access.Load().signOuts
-	return repeatIfStoreChanged(func() error { return d.trySet(ctx, given, signOuts) })
+	return repeatIfOutdated(func() error { return d.trySet(ctx, given, signOuts) })
 }
 
 func (d *admission) trySet(ctx context.Context, given *Session, signOuts uint32) error {
@@ -187,7 +187,7 @@ func (d *admission) replace(ctx context.Context, seen record, given *Session, si
 		return err
 	}
 	r, newID := d.reader, rand.Text()
-	err := r.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+	write := func(state tokenstate.State) (tokenstate.State, error) {
 		next, err := applySetSession(state, seen, given, newID)
 		if err != nil {
 			return state, err
@@ -198,11 +198,17 @@ func (d *admission) replace(ctx context.Context, seen record, given *Session, si
 			if sameSignIn(seen.session, given) {
 				return a.withGiven(given).withProof() // calls in flight go on
 			}
-			return a.withDisplacing(given)
+			return a.withDisplacing(given).withOffer()
 		})
+	}
+	err := r.store.outliving(ctx, func(ctx context.Context) error {
+		err := r.store.update(ctx, write)
+		if err == nil {
+			r.changeIfCurrent(&access{given: given, displacing: true, signOuts: signOuts}, access.withProof)
+		}
+		return err
 	})
 	if err == nil {
-		r.changeIfGiven(given, access.withProof)
 		_, _ = r.load(ctx) // it tells the listener; after an error the next load does
 	}
 	return err

@@ -102,20 +102,19 @@ func (r *reader) changeAccess(f func(access) access) *access {
 	}
 }
 
-// changeIfGiven is changeAccess, unless the client has had another JWT since given.
-func (r *reader) changeIfGiven(given *Session, f func(access) access) {
+// changeIfCurrent is changeAccess, if the client's access still continues then.
+func (r *reader) changeIfCurrent(then *access, f func(access) access) {
 	r.changeAccess(func(a access) access {
-		if !a.holds(given) {
+		if !a.continues(then) {
 			return a
 		}
 		return f(a)
 	})
 }
 
-// markProven notes that Dynamic has accepted a session which the client held while
-// given was its own JWT.
-func (r *reader) markProven(given *Session) {
-	r.changeIfGiven(given, func(a access) access {
+// markProven notes that Dynamic has accepted a session which the client held under then.
+func (r *reader) markProven(then *access) {
+	r.changeIfCurrent(then, func(a access) access {
 		if r.ownsStore {
 			a.given = nil
 		}
@@ -164,32 +163,37 @@ func (r *reader) read(ctx context.Context) (Snapshot, error) {
 		}
 		snap, err := r.snapshot(a, state)
 		snap.version = version
-		isFirstUse := a.given != nil && !a.offered && (state.Session == "" || snap.Usable())
-		if err != nil || !isFirstUse {
-			return snap, err
-		}
-		if err := r.offer(ctx, a.given, state.Session == ""); err != nil {
+		switch {
+		case err != nil:
 			return Snapshot{}, err
+		case a.displacing && snap.Usable():
+			r.changeIfCurrent(a, func(a access) access { a.displacing = false; return a })
+		case a.given != nil && !a.offered && (state.Session == "" || snap.Usable()):
+			if err := r.offer(ctx, a, state.Session == ""); err != nil {
+				return Snapshot{}, err
+			}
+		default:
+			return snap, nil
 		}
 	}
 }
 
 // offer notes that the given JWT has met the store, which it seeds if that is
 // empty. It happens on first use, since making a client does no I/O.
-func (r *reader) offer(ctx context.Context, given *Session, empty bool) error {
+func (r *reader) offer(ctx context.Context, then *access, empty bool) error {
 	if empty {
 		newID := rand.Text()
 		err := r.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-			if a := r.access.Load(); !a.holds(given) || a.offered {
+			if a := r.access.Load(); !a.continues(then) || a.offered {
 				return state, nil
 			}
-			return applySeed(state, given, newID), nil
+			return applySeed(state, then.given, newID), nil
 		})
 		if err != nil {
 			return err
 		}
 	}
-	r.changeIfGiven(given, func(a access) access { a.offered = true; return a })
+	r.changeIfCurrent(then, access.withOffer)
 	return nil
 }
 

@@ -128,7 +128,7 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 			return nil // it has been logged
 		}
 		saved := f.save(ctx, sent, next)
-		f.reader.markProven(snap.view.access.given)
+		f.reader.markProven(snap.view.access)
 		ready()
 		select { // replicas that were refused are waiting for the turn
 		case <-saved:

@@ -77,7 +77,7 @@ func (s *signIns) complete(ctx context.Context, next *Session, g SignInGuard) er
 	switch {
 	case err == nil:
 		s.unfinished.Store(nil)
-		s.reader.markProven(next)
+		s.reader.markProven(new(g.access.withSignIn(next)))
 		_, _ = s.reader.load(ctx) // it tells the listener; after an error the next load does
 		s.remote.log.InfoContext(ctx, "signed in", "user", next.User)
 	case errors.Is(err, ErrUserChanged) || own() != nil:

@@ -53,7 +53,7 @@ func (r record) continues(sent record) bool {
 
 // isSessionOf reports whether nothing but proofs has changed the session since seen.
 func (r record) isSessionOf(seen record) bool {
-	return r.ID == seen.ID && (sameSession(r.session, seen.session) || r.session == nil && seen.session == nil)
+	return r.ID == seen.ID && (seen.session == nil || sameSession(r.session, seen.session))
 }
 
 func with(state tokenstate.State, s *Session, l lineage.Lineage) tokenstate.State {
@@ -112,11 +112,11 @@ func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate
 }
 
 // An offer is the change for a JWT that the app gave, and that Dynamic accepted while
-// the store held seen. It fails with errStoreChanged if another replica may have stored
+// the store held seen. It fails with errOutdated if another replica may have stored
 // that JWT and ended it since, and then Dynamic must be asked again.
 type offer func(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error)
 
-var errStoreChanged = errors.New("the store holds another session now")
+var errOutdated = errors.New("the session has changed since Dynamic was asked")
 
 // applyConfigured offers Config.Session. A stored session of the same user wins if it
 // is accepted too, and is not older.
@@ -124,7 +124,7 @@ func applyConfigured(state tokenstate.State, seen record, given *Session, newID 
 	stored := recordOf(state)
 	switch {
 	case stored.ID != seen.ID || state.Session == "":
-		return state, errStoreChanged
+		return state, errOutdated
 	case !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued < given.issued:
 		return replaceSession(state, given, newID), nil
 	}
@@ -137,7 +137,7 @@ func applySetSession(state tokenstate.State, seen record, given *Session, newID 
 	stored := recordOf(state)
 	switch {
 	case !stored.isSessionOf(seen):
-		return state, errStoreChanged
+		return state, errOutdated
 	case sameUser(stored.session, given) && !sameSignIn(stored.session, given):
 		state = cleared(state)
 	}
@@ -147,7 +147,7 @@ func applySetSession(state tokenstate.State, seen record, given *Session, newID 
 // applyFallBack offers the client's own JWT in place of dead, which Dynamic has refused.
 func applyFallBack(state tokenstate.State, dead record, given *Session, newID string) (tokenstate.State, error) {
 	if !recordOf(state).isSessionOf(dead) {
-		return state, errStoreChanged
+		return state, errOutdated
 	}
 	return applySignIn(state, given, newID), nil
 }

@@ -1,0 +1,182 @@
+package stepup_test
+
+import (
+	"context"
+	"net/http"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+// failSetSession calls SetSession while no write of the client lands.
+func failSetSession(t *testing.T, c *stepup.Client, link *storeLink, jwt string) {
+	t.Helper()
+	link.fail(storeWritesLate, 0)
+	rig.Is(t, c.SetSession(t.Context(), jwt), tokenstate.ErrUnavailable)
+	link.fail(storeWorks, 0)
+}
+
+// slowReply is a store whose next write lands at once, and returns after delay.
+type slowReply struct {
+	tokenstate.Store
+	delay atomic.Int64
+}
+
+func (s *slowReply) Update(ctx context.Context, change func(*tokenstate.State) error) error {
+	defer time.Sleep(time.Duration(s.delay.Swap(0)))
+	return s.Store.Update(ctx, change)
+}
+
+// In each case SetSession cannot store the phone's JWT, so the next call does.
+func TestJWTOfSetSessionNeverInheritsAnotherSignInsTokens(t *testing.T) {
+	for name, approvesFirst := range map[string]bool{"in a full store": true, "in a store that fills later": false} {
+		t.Run(name, func(t *testing.T) {
+			r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+			laptop, _ := replica(r, store, r.Cfg.Session)
+			c, link := replica(r, store, "")
+			phone := r.User.Config().Session
+			if approvesFirst {
+				rig.OK(t, laptop.Elevate(ctx, stepup.ScopeCredentialUnlink))
+			}
+			failSetSession(t, c, link, phone)
+			rig.OK(t, laptop.Elevate(ctx, stepup.ScopeCredentialUnlink))
+
+			rig.OK(t, c.Unlink(ctx, r.Spare()))
+			r.Prompted(2)
+			rig.Equal(t, claimsOf(store.peek().Session).OriginalID, claimsOf(phone).OriginalID)
+		})
+	}
+}
+
+func TestCallFallsBackToTheJWTThatSetSessionStored(t *testing.T) {
+	r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+	own := r.Cfg.Session
+	c, _ := replica(r, store, "")
+	rig.OK(t, c.SetSession(ctx, own), r.Sign(ctx, c))
+	r.Advance(time.Minute)
+	other, _ := replica(r, store, r.User.Config().Session)
+	rig.OK(t, r.Sign(ctx, other))
+	rig.Do(t, other.Transport(), r.Request(ctx, "POST revoke", ""))
+
+	rig.OK(t, r.Sign(ctx, c))
+	rig.Equal(t, store.peek().Session, own)
+}
+
+func TestSetSessionWithTheClientsOwnJWTEndsNoSignIn(t *testing.T) {
+	r, ctx := rig.New(t), t.Context()
+	dead, other := revoked(r), revoked(r)
+	var c *stepup.Client
+	r.Intercept("/emailVerifications/create", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		rig.Is(t, c.SetSession(ctx, other), stepup.ErrSessionExpired) // so the next one is parsed anew
+		rig.OK(t, c.SetSession(ctx, dead))
+		return next.RoundTrip(req)
+	})
+	r.Cfg.Identity = byEmail(r)
+	c, _ = replica(r, new(sharedStore), dead)
+	rig.OK(t, r.Sign(ctx, c))
+}
+
+func TestSetSessionThatSeededTheStoreYieldsToALaterSignIn(t *testing.T) {
+	r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+	older := r.Cfg.Session
+	c, _ := replica(r, store, "")
+	rig.OK(t, c.SetSession(ctx, older))
+	r.Advance(time.Minute)
+	other, _ := replica(r, store, "")
+	rig.OK(t, other.SignIn(ctx, byEmail(r)))
+	newer := store.peek().Session
+	rig.OK(t, r.Sign(ctx, c))
+	rig.Equal(t, store.peek().Session, newer)
+}
+
+func TestFailedSetSessionDoesNotUndoALaterSignOut(t *testing.T) {
+	r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+	other, _ := replica(r, store, r.Cfg.Session)
+	rig.OK(t, r.Sign(ctx, other))
+	c, link := replica(r, store, "")
+	failSetSession(t, c, link, r.User.Config().Session)
+	rig.OK(t, other.SignOut(ctx))
+	rig.Equal(t, sessionOf(t, c)+store.peek().Session, "")
+}
+
+func TestFailedSetSessionReplacesAnotherEnvironmentsSession(t *testing.T) {
+	r, store := rig.New(t), new(sharedStore)
+	ours := r.Cfg.Session
+	editState(t, store.link(), func(s *tokenstate.State) {
+		s.Session, s.Login = rig.JWT(jwt.MapClaims{"sub": "someone", "sid": "s", "environment_id": "another"}), "id"
+	})
+	c, link := replica(r, store, "")
+	failSetSession(t, c, link, ours)
+	rig.OK(t, r.Sign(t.Context(), c))
+}
+
+func TestRefreshInFlightDoesNotExcuseAFailedSetSession(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		store, ctx, phone := new(sharedStore), t.Context(), r.Cfg.Session
+		release := holdReplies(r, "/refresh")
+		c, link := replica(r, store, phone)
+		laptop, _ := replica(r, store, "")
+		rig.OK(t, r.Sign(ctx, c), laptop.SignIn(ctx, byEmail(r)))
+		r.Advance(61 * time.Minute)
+		rig.Do(t, c.Transport(), r.Request(ctx, "GET nonce", "")) // it teaches the time
+		call, _ := start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
+		failSetSession(t, c, link, phone)
+		release()
+		<-call
+		synctest.Wait()
+		rig.OK(t, laptop.Elevate(ctx, stepup.ScopeCredentialUnlink), c.Unlink(ctx, r.Spare()))
+		r.Prompted(2)
+	})
+}
+
+func TestSetSessionThatOutlivesItsContextStillProvesTheClient(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		store, ctx := &slowReply{Store: new(tokenstate.Memory)}, t.Context()
+		r.Cfg.Store = store
+		c, other := r.Client(), clientWith(r, "")
+		rig.OK(t, r.Sign(ctx, c))
+		store.delay.Store(int64(2 * time.Second))
+		short, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		rig.Is(t, c.SetSession(short, r.User.Config().Session), context.DeadlineExceeded)
+		time.Sleep(2 * time.Second)
+		rig.OK(t, other.SignOut(ctx), other.SignIn(ctx, byEmail(r)), r.Sign(ctx, c))
+	})
+}
+
+func TestLateReplyDoesNotProveAJWTThatWasSignedOutAndGivenAgain(t *testing.T) {
+	for _, late := range []string{"Dynamic", "the store"} {
+		t.Run(late, func(t *testing.T) {
+			rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+				store, ctx, jwt := &slowReply{Store: new(tokenstate.Memory)}, t.Context(), r.Cfg.Session
+				r.Intercept("/users/mfa/methods", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+					defer time.Sleep(time.Second)
+					return next.RoundTrip(req)
+				})
+				r.Cfg.Store = store
+				c, owner := r.Client(), clientWith(r, "")
+				rig.Equal(t, sessionOf(t, c), jwt)
+				slow, _ := start(t, func(ctx context.Context) error {
+					if late == "Dynamic" {
+						rig.Do(t, c.Transport(), r.Request(ctx, "GET users/mfa/methods", ""))
+						return nil
+					}
+					jwt = r.User.Config().Session
+					store.delay.Store(int64(time.Second))
+					return c.SetSession(ctx, jwt)
+				})
+				rig.OK(t, c.SignOut(ctx), c.SetSession(ctx, jwt)) // an empty store takes any JWT
+				<-slow
+				rig.OK(t, owner.SignIn(ctx, byEmail(r)), owner.Elevate(ctx, stepup.ScopeWalletExport))
+				rig.Is(t, r.Export(ctx, c), stepup.ErrSessionExpired)
+			})
+		})
+	}
+}
