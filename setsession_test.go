@@ -129,7 +129,7 @@ func TestRefreshInFlightDoesNotExcuseAFailedSetSession(t *testing.T) {
 		call, _ := start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
 		failSetSession(t, c, link, phone)
 		release()
-		<-call
+		rig.Is(t, <-call, stepup.ErrSessionExpired)
 		synctest.Wait()
 		rig.OK(t, laptop.Elevate(ctx, stepup.ScopeCredentialUnlink), c.Unlink(ctx, r.Spare()))
 		r.Prompted(2)
@@ -173,7 +173,7 @@ func TestLateReplyDoesNotProveAJWTThatWasSignedOutAndGivenAgain(t *testing.T) {
 					return c.SetSession(ctx, jwt)
 				})
 				rig.OK(t, c.SignOut(ctx), c.SetSession(ctx, jwt)) // an empty store takes any JWT
-				<-slow
+				rig.OK(t, <-slow)
 				rig.OK(t, owner.SignIn(ctx, byEmail(r)), owner.Elevate(ctx, stepup.ScopeWalletExport))
 				rig.Is(t, r.Export(ctx, c), stepup.ErrSessionExpired)
 			})

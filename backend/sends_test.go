@@ -178,7 +178,7 @@ func TestCodeThatWaitedInThePacerCountsFromWhenItWasSent(t *testing.T) {
 }
 
 func TestResendOfAnExpiredProofCostsNoSend(t *testing.T) {
-	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+	rig.Bubble(t, func(_ *testing.T, r *rig.Rig) {
 		p := newApp(r).signIn()
 		ch := p.post("/export")
 		p.choose(ch, stepup.KindEmail).is(200)
