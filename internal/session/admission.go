@@ -31,7 +31,7 @@ func (d *admission) shared(ctx context.Context, purpose string, s *Session, chec
 const maxTries = 5
 
 // repeatIfOutdated repeats try, which reads the store, has Dynamic accept a JWT and
-// makes an offer, until nothing comes between the read and the write.
+// stores it, until nothing comes between the read and the write.
 func repeatIfOutdated(try func() error) error {
 	for range maxTries {
 		if err := try(); !errors.Is(err, errOutdated) {
@@ -84,7 +84,7 @@ func (d *admission) adopt(ctx context.Context, given *Session) (adopted bool, er
 }
 
 // storeGiven offers the JWT of then, which Dynamic accepted while the store held seen.
-func (d *admission) storeGiven(ctx context.Context, then *access, seen record, apply offer) error {
+func (d *admission) storeGiven(ctx context.Context, then *access, seen record, apply givenChange) error {
 	if then.displacing { // this finishes what SetSession could not
 		apply = applySetSession
 	}

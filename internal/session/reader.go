@@ -226,9 +226,11 @@ func (r *reader) newView(a *access, state tokenstate.State) (*view, error) {
 	}
 	rec := newRecord(stored, state.Login)
 	// The id outlasts this Login in the caches of the layers above, so it is kept apart.
-	id := strings.Clone(rec.ID)
-	if last := r.view.Load(); last != nil && last.id == id {
+	var id string
+	if last := r.view.Load(); last != nil && last.id == rec.ID {
 		id = last.id
+	} else {
+		id = strings.Clone(rec.ID)
 	}
 	v := &view{access: a, stored: stored, login: state.Login, id: id, allowed: a.allows(rec), accepted: rec.Accepted()}
 	if r.view.Store(v); v.allowed {

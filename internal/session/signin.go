@@ -114,7 +114,7 @@ func replaces(snap Snapshot, dead *Session) bool {
 	if !snap.Usable() || snap.Session.JWT() == dead.JWT() {
 		return false
 	}
-	return snap.view.accepted || snap.Session.JWT() == snap.view.access.given.JWT()
+	return snap.view.accepted || snap.view.access.holds(snap.Session)
 }
 
 func (s *signIns) run(ctx context.Context, dead *Session) error {

@@ -111,10 +111,10 @@ func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate
 	return replaceSession(state, next, newID)
 }
 
-// An offer is the change for a JWT that the app gave, and that Dynamic accepted while
+// givenChange is the change for a JWT that the app gave, and that Dynamic accepted while
 // the store held seen. It fails with errOutdated if another replica may have stored
 // that JWT and ended it since, and then Dynamic must be asked again.
-type offer func(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error)
+type givenChange func(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error)
 
 var errOutdated = errors.New("the session has changed since Dynamic was asked")
 
