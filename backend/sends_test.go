@@ -143,8 +143,8 @@ func TestEveryKindOfCodeSendSharesTheLimit(t *testing.T) {
 		ch := p.post("/export")
 		for range 4 {
 			got := statuses(12, func(i int) reply {
-				if i%3 < 2 {
-					return p.on(replicas[i%2]).postJSON("/link", links[i%3])
+				if i > 0 { // one resend at a time, since each ends the code that the next would name
+					return p.on(replicas[i%2]).postJSON("/link", links[i/2%2])
 				}
 				return p.on(replicas[i%2]).choose(ch, stepup.KindEmail)
 			})
