@@ -137,8 +137,11 @@ func (s sends) waitAfter(sent []sendV1, now time.Time) (wait time.Duration) {
 	return wait
 }
 
-// answered records that the last code of a challenge was typed in.
+// answered records that the last code of a challenge was typed in, if a limit asks.
 func (s sends) answered(ctx context.Context, challenge string) {
+	if !slices.ContainsFunc(s.limits, func(l sendLimit) bool { return l.unansweredOnly }) {
+		return
+	}
 	s.edit(ctx, func(sent []sendV1) []sendV1 {
 		for i, send := range slices.Backward(sent) {
 			if send.Challenge == challenge {

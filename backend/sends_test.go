@@ -6,6 +6,7 @@ import (
 	"net/url"
 	"path"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -207,4 +208,18 @@ func TestWaitForACodeIsEnoughWhenAnotherReplicasClockIsAhead(t *testing.T) {
 		time.Sleep(time.Duration(seconds) * time.Second)
 		p.choose(ch, stepup.KindEmail).is(200)
 	})
+}
+
+func TestAnsweredCodeIsRecordedOnlyWhereALimitReadsIt(t *testing.T) {
+	for _, onLoopback := range []bool{true, false} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			if !onLoopback {
+				asDynamic(r)
+			}
+			store := newSpyStore()
+			p := newApp(r, withStore(store)).signIn()
+			p.prove(p.post("/export"), stepup.KindEmail)
+			rig.Equal(t, strings.Contains(fmt.Sprint(store.values()), `"answered"`), onLoopback)
+		})
+	}
 }
