@@ -28,7 +28,7 @@ func TestProcessStopsSigningWhenAnotherSignsOut(t *testing.T) {
 	if !onSecretService(t) {
 		return
 	}
-	r, dir := rig.New(t), t.TempDir()
+	r, dir := rig.New(t), newLockDir(t)
 	r.SetPolicy(stepup.ScopeWalletSign, stepuptest.Policy{Enforced: true})
 	signer := clientOn(t, r, dir, time.Minute)
 	rig.OK(t, r.Sign(t.Context(), signer))
@@ -52,7 +52,7 @@ func TestKeyringThatFreezesDuringARefreshSignsNobodyOut(t *testing.T) {
 	if !onSecretService(t) {
 		return
 	}
-	r, dir := rig.New(t), t.TempDir()
+	r, dir := rig.New(t), newLockDir(t)
 	thawed := make(chan error, 1)
 	r.Intercept("/refresh", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 		resp, err := next.RoundTrip(req)
@@ -77,7 +77,7 @@ func TestEntryOfTheFirstReleaseWorksWithASessionThatARefreshHasEnded(t *testing.
 	if !onSecretService(t) {
 		return
 	}
-	r, dir := rig.New(t), t.TempDir()
+	r, dir := rig.New(t), newLockDir(t)
 	r.Advance(90 * time.Minute)
 	earlier := r.Client()
 	rig.OK(t, r.Sign(t.Context(), earlier))

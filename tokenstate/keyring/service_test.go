@@ -48,20 +48,28 @@ func tool(baseURL, environment, lockDir string) error {
 	return err
 }
 
+// childDir is set only in a child of rerun. It is a folder that the parent removes.
+var childDir = os.Getenv("KEYRING_TEST_CHILD")
+
 // rerun runs the current test again in a child, under a wrapper, and reports
 // whether this is that child. No test touches the developer's own keyring.
 func rerun(t *testing.T, wrapper ...string) bool {
-	if os.Getenv("KEYRING_TEST_CHILD") != "" {
+	if childDir != "" {
 		return true
 	}
 	t.Parallel()
 	cmd := exec.Command(wrapper[0], append(wrapper[1:], os.Args[0], "-test.v", "-test.timeout=3m", "-test.run=^"+t.Name()+"$")...)
-	cmd.Env = append(os.Environ(), "KEYRING_TEST_CHILD=1", "KEYRING_DIR=", "DISPLAY=", "WAYLAND_DISPLAY=", "GORACE=atexit_sleep_ms=0")
+	cmd.Env = append(os.Environ(), "KEYRING_TEST_CHILD="+t.TempDir(), "KEYRING_DIR=", "DISPLAY=", "WAYLAND_DISPLAY=", "GORACE=atexit_sleep_ms=0")
 	if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), "--- PASS: "+t.Name()) {
 		t.Errorf("%v\n%s", err, out)
 	}
 	return false
 }
+
+// newLockDir is for a child of rerun, in place of t.TempDir. A client goes on
+// repeating a failed write after its test, and would make the lock files again
+// while they were being removed. This folder stays until the child has exited.
+func newLockDir(t *testing.T) string { return rig.Must(os.MkdirTemp(childDir, ""))(t) }
 
 func onSecretService(t *testing.T) bool {
 	for _, program := range []string{"gnome-keyring-daemon", "dbus-run-session", "dbus-send"} {
@@ -77,7 +85,7 @@ func openReal(t *testing.T, account, lockDir string, timeout time.Duration) *key
 func TestSecretServiceKeepsTheContract(t *testing.T) {
 	if onSecretService(t) {
 		storetest.Run(t, func(t *testing.T) (a, b tokenstate.Store) {
-			dir := t.TempDir()
+			dir := newLockDir(t)
 			return openReal(t, t.Name(), dir, time.Minute), openReal(t, t.Name(), dir, time.Minute)
 		})
 	}
@@ -87,7 +95,7 @@ func TestToolSignsInOnceAndProcessesShareOneRefresh(t *testing.T) {
 	if !onSecretService(t) {
 		return
 	}
-	r, dir := rig.New(t), t.TempDir()
+	r, dir := rig.New(t), newLockDir(t)
 	r.Configure(stepuptest.Settings{DeviceRegistration: true})
 	store := openReal(t, "default", dir, time.Minute)
 	r.Cfg.Session, r.Cfg.Store, r.Cfg.DeviceKey = "", store, rig.Must(store.DeviceKey(t.Context()))(t)
@@ -122,7 +130,7 @@ func signalKeyring(signal syscall.Signal) error {
 
 // outOfOrder checks a keyring that stops working while a client is using it.
 func outOfOrder(t *testing.T, breakIt func()) {
-	r, dir := rig.New(t), t.TempDir()
+	r, dir := rig.New(t), newLockDir(t)
 	rig.OK(t, openReal(t, "warm-up", dir, time.Minute).Delete(t.Context()))
 	r.Cfg.Store = openReal(t, "default", dir, 2*time.Second)
 	c := r.Client()
@@ -131,7 +139,7 @@ func outOfOrder(t *testing.T, breakIt func()) {
 	r.Advance(90 * time.Minute)
 	rig.OK(t, r.Export(t.Context(), c), r.Export(t.Context(), c))
 	r.Count("POST refresh", 0) // it would end the session that other processes read
-	rig.Is(t, rig.Err(openReal(t, "default", t.TempDir(), time.Second).Load(t.Context())), tokenstate.ErrUnavailable)
+	rig.Is(t, rig.Err(openReal(t, "default", newLockDir(t), time.Second).Load(t.Context())), tokenstate.ErrUnavailable)
 	rig.Is(t, c.SignOut(t.Context()), tokenstate.ErrNotSaved)
 	r.Count("POST revoke", 1)
 }
@@ -153,7 +161,7 @@ func TestLockedSecretServiceFailsNoGoodCall(t *testing.T) {
 
 func TestMissingKeyringIsNotNothingStored(t *testing.T) {
 	if rerun(t, "env", "DBUS_SESSION_BUS_ADDRESS=unix:path="+t.TempDir()+"/none") {
-		s := openReal(t, "default", t.TempDir(), time.Minute)
+		s := openReal(t, "default", newLockDir(t), time.Minute)
 		for _, err := range []error{rig.Err(s.Load(t.Context())), save(t.Context(), s, "x"), rig.Err(s.DeviceKey(t.Context()))} {
 			rig.Equal(t, errors.Is(err, tokenstate.ErrUnavailable) && !errors.Is(err, tokenstate.ErrNotSaved), true)
 		}
