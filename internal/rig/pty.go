@@ -3,13 +3,14 @@
 package rig
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
-	"github.com/creack/pty"
 	"golang.org/x/sys/unix"
 )
 
@@ -27,8 +28,19 @@ type Terminal struct {
 // each standard stream that is not already set.
 func StartTerminal(t *testing.T, cmd *exec.Cmd) *Terminal {
 	t.Helper()
-	tty, err := pty.Start(cmd)
-	OK(t, err)
+	tty, programEnd := openPTY(t)
+	defer func() { _ = programEnd.Close() }()
+	if cmd.Stdin == nil {
+		cmd.Stdin = programEnd
+	}
+	if cmd.Stdout == nil {
+		cmd.Stdout = programEnd
+	}
+	if cmd.Stderr == nil {
+		cmd.Stderr = programEnd
+	}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Setctty: true}
+	OK(t, cmd.Start())
 	term := &Terminal{t: t, tty: tty, output: make(chan string, 1024)}
 	go func() {
 		defer close(term.output)
@@ -42,9 +54,22 @@ func StartTerminal(t *testing.T, cmd *exec.Cmd) *Terminal {
 	t.Cleanup(func() {
 		_ = cmd.Process.Kill()
 		_ = cmd.Wait()
-		_ = tty.Close()
 	})
 	return term
+}
+
+// openPTY returns the two ends of a new pseudo-terminal, and closes the test's end
+// with the test. It does not use creack/pty, whose v1.1.24 opens /dev/pts/0 as the
+// program's end if the goroutine's stack moves during the call.
+func openPTY(t *testing.T) (testEnd, programEnd *os.File) {
+	t.Helper()
+	const flags = os.O_RDWR | unix.O_NOCTTY
+	testEnd = Must(os.OpenFile("/dev/ptmx", flags, 0))(t)
+	t.Cleanup(func() { _ = testEnd.Close() })
+	fd := int(testEnd.Fd())
+	OK(t, unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0))
+	number := Must(unix.IoctlGetUint32(fd, unix.TIOCGPTN))(t)
+	return testEnd, Must(os.OpenFile(fmt.Sprint("/dev/pts/", number), flags, 0))(t)
 }
 
 // Expect waits for want to appear, and returns what came before it.
