@@ -24,15 +24,13 @@ type Terminal struct {
 	Screen string
 }
 
-// StartTerminal starts cmd with a new terminal as its controlling one, and as
-// each standard stream that is not already set.
+// StartTerminal starts cmd with a new terminal as its controlling one, as its
+// input, and as each output that is not already set.
 func StartTerminal(t *testing.T, cmd *exec.Cmd) *Terminal {
 	t.Helper()
 	tty, programEnd := openPTY(t)
 	defer func() { _ = programEnd.Close() }()
-	if cmd.Stdin == nil {
-		cmd.Stdin = programEnd
-	}
+	cmd.Stdin = programEnd
 	if cmd.Stdout == nil {
 		cmd.Stdout = programEnd
 	}
