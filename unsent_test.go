@@ -1,6 +1,7 @@
 package stepup_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -97,27 +98,47 @@ func (c brittle) Write(p []byte) (int, error) {
 }
 
 func TestWriteOfWhichNoByteLeftIsResentOrKeepsItsToken(t *testing.T) {
-	for failures, resent := range map[int32]bool{1: true, 3: false} {
-		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-			var left atomic.Int32
-			sandbox := r.Cfg.Base.(*http.Transport)
-			base := &http.Transport{DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
-				conn, err := sandbox.DialContext(ctx, network, addr)
-				return brittle{conn, &left}, err
-			}}
-			defer base.CloseIdleConnections()
-			r.Cfg.Base = base
-			c := r.Client()
-			rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
-			synctest.Wait()
-			left.Store(failures)
-			err := r.Export(t.Context(), c)
-			if rig.Equal(t, err == nil, resent); !resent {
-				rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), false)
-				rig.OK(t, r.Export(t.Context(), c))
-			}
-			r.Count(rig.Export, 1)
-			r.Prompted(1)
+	// net/http closes the connection when a write fails, and may return the resulting read error.
+	readErr := &net.OpError{Op: "read", Err: net.ErrClosed}
+	for name, test := range map[string]struct {
+		failures int32
+		reported error
+		resent   bool
+	}{
+		"once":                          {1, nil, true},
+		"every time":                    {3, nil, false},
+		"once, with a read error":       {1, readErr, true},
+		"every time, with a read error": {3, readErr, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+				var left atomic.Int32
+				sandbox := r.Cfg.Base.(*http.Transport)
+				base := &http.Transport{DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+					conn, err := sandbox.DialContext(ctx, network, addr)
+					return brittle{conn, &left}, err
+				}}
+				defer base.CloseIdleConnections()
+				r.Cfg.Base = base
+				r.Intercept("/export", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+					resp, err := next.RoundTrip(req)
+					if err != nil {
+						return nil, cmp.Or(test.reported, err)
+					}
+					return resp, nil
+				})
+				c := r.Client()
+				rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
+				synctest.Wait()
+				left.Store(test.failures)
+				err := r.Export(t.Context(), c)
+				if rig.Equal(t, err == nil, test.resent); !test.resent {
+					rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), false)
+					rig.OK(t, r.Export(t.Context(), c))
+				}
+				r.Count(rig.Export, 1)
+				r.Prompted(1)
+			})
 		})
 	}
 }

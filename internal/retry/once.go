@@ -15,9 +15,11 @@ import (
 // Once watches one attempt at a request that must not run twice, so that a
 // failure can be told to have come before the server could act.
 type Once struct {
-	trace               httptrace.ClientTrace
-	wantedConn, gotConn atomic.Bool
-	body                watchedBody
+	trace       httptrace.ClientTrace
+	wantedConn  atomic.Bool
+	conns       atomic.Int32 // more than one if the base transport retries, or sends requests of its own
+	writeFailed atomic.Bool
+	body        watchedBody
 }
 
 // Watch changes req, which must be the sender's own copy, so that net/http
@@ -29,7 +31,8 @@ type Once struct {
 // rewind, so a request without a body gets an empty one.
 func (o *Once) Watch(req *http.Request) {
 	o.trace.GetConn = func(string) { o.wantedConn.Store(true) }
-	o.trace.GotConn = func(httptrace.GotConnInfo) { o.gotConn.Store(true) }
+	o.trace.GotConn = func(httptrace.GotConnInfo) { o.conns.Add(1) }
+	o.trace.WroteRequest = func(info httptrace.WroteRequestInfo) { o.writeFailed.Store(isWriteError(info.Err)) }
 	*req = *req.WithContext(httptrace.WithClientTrace(req.Context(), &o.trace))
 	if o.body.ReadCloser = req.Body; req.Body == nil {
 		o.body.ReadCloser = http.NoBody
@@ -44,7 +47,7 @@ func (o *Once) NeverRan(err error) bool {
 		return true
 	}
 	var untrusted *tls.CertificateVerificationError
-	neverConnected := o.wantedConn.Load() && !o.gotConn.Load()
+	neverConnected := o.wantedConn.Load() && o.conns.Load() == 0
 	return neverConnected || errors.As(err, &untrusted) || o.StaleConnection(err) ||
 		says(err, "net/http: invalid header field", "net/http: invalid method")
 }
@@ -57,11 +60,18 @@ func (o *Once) StaleConnection(err error) bool {
 	if says(err, "received Server's graceful shutdown GOAWAY", "REFUSED_STREAM") {
 		return true
 	}
+	// When an HTTP/1 write fails, net/http closes the connection, which fails its
+	// read too. It may return either error, but the trace has seen the write's.
+	traced := o.writeFailed.Load() && o.conns.Load() == 1
 	// HTTP/1 sends the headers before it reads such a body. If the connection
 	// failed and the body is unread, not even the headers were sent whole.
-	op, isNetwork := errors.AsType[*net.OpError](err)
-	unwritable := isNetwork && op.Op == "write" || says(err, "server closed idle connection")
-	return unwritable && o.gotConn.Load() && !o.body.read.Load()
+	unwritable := traced || isWriteError(err) || says(err, "server closed idle connection")
+	return unwritable && o.conns.Load() > 0 && !o.body.read.Load()
+}
+
+func isWriteError(err error) bool {
+	op, ok := errors.AsType[*net.OpError](err)
+	return ok && op.Op == "write"
 }
 
 // says matches errors that net/http does not export.
