@@ -86,7 +86,7 @@ func (p *prompter) run(turn context.Context, ch *Challenge, user string, places 
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	// The app's Prompt runs here. A panic reads "the prompt to …: it panicked".
-	err = guard.Run("it", func() error { return p.prompt(ctx, ch) })
+	err = <-guard.Start("it", func() error { return p.prompt(ctx, ch) })
 	token, proved = open.close()
 	log.InfoContext(turn, "prompt returned", "ok", err == nil, "duration", time.Since(start))
 	if errors.Is(err, context.Canceled) && turn.Err() != nil {

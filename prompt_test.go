@@ -189,8 +189,8 @@ func TestPanicInAMethodIsAnError(t *testing.T) {
 	r := rig.New(t)
 	m := custom{reauth.Email(r.User.Answer), func(context.Context, *stepup.Proof) error { panic("boom") }}
 	c, ctx := r.Client(), t.Context()
-	rig.Says(t, c.SignIn(ctx, stepup.Identity{Credential: byEmail(r).Credential, Method: m}), "panicked: boom")
-	rig.Says(t, c.Finish(ctx, beginExport(t, r), m, "123456"), "panicked: boom")
+	rig.Says(t, c.SignIn(ctx, stepup.Identity{Credential: byEmail(r).Credential, Method: m}), "panicked with a value of type string")
+	rig.Says(t, c.Finish(ctx, beginExport(t, r), m, "123456"), "panicked with a value of type string")
 }
 
 func TestCodeRequestCountsTriesAndConfirmsAResend(t *testing.T) {

@@ -162,9 +162,9 @@ func TestOneNoAnswersEveryoneWaitingForTheScope(t *testing.T) {
 
 func TestPromptThatGivesNoProofIsAnError(t *testing.T) {
 	for want, prompt := range map[string]stepup.Prompt{
-		"panicked: boom":  func(context.Context, *stepup.Challenge) error { panic("boom") },
-		"its goroutine":   func(context.Context, *stepup.Challenge) error { runtime.Goexit(); return nil },
-		"without a proof": func(context.Context, *stepup.Challenge) error { return nil },
+		"panicked with a value of type string": func(context.Context, *stepup.Challenge) error { panic("boom") },
+		"its goroutine":                        func(context.Context, *stepup.Challenge) error { runtime.Goexit(); return nil },
+		"without a proof":                      func(context.Context, *stepup.Challenge) error { return nil },
 	} {
 		r := rig.New(t)
 		r.Cfg.Prompt = prompt

@@ -14,7 +14,7 @@ import (
 
 	"github.com/gofrs/flock"
 
-	"github.com/stepup-go/stepup/delegation/internal/await"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/turn"
 )
 
@@ -40,16 +40,16 @@ type dir struct {
 }
 
 func (d *dir) Load(ctx context.Context, name string) ([]byte, error) {
-	return await.Call(ctx, func() ([]byte, error) { return d.load(name) })
+	return guard.Go(ctx, "the disk", func() ([]byte, error) { return d.load(name) })
 }
 
 // Swap may go on to write after ctx has ended. It keeps the lock until then, so
 // it never writes over a later record.
 func (d *dir) Swap(ctx context.Context, name string, old, next []byte) (bool, error) {
-	return await.Call(ctx, func() (bool, error) { return d.swap(ctx, name, old, next) })
+	return guard.Go(ctx, "the disk", func() (bool, error) { return d.swap(ctx, name, old, next) })
 }
 
-func (d *dir) List(ctx context.Context) ([]string, error) { return await.Call(ctx, d.list) }
+func (d *dir) List(ctx context.Context) ([]string, error) { return guard.Go(ctx, "the disk", d.list) }
 
 func (d *dir) load(name string) ([]byte, error) {
 	file, err := os.OpenInRoot(d.path, name+recordSuffix)

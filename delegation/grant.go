@@ -9,7 +9,7 @@ import (
 	"log/slog"
 
 	"github.com/stepup-go/stepup"
-	"github.com/stepup-go/stepup/delegation/internal/await"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/mpc"
 )
@@ -48,7 +48,7 @@ var chains = map[string]stepup.Chain{
 // openGrant decrypts a delegation. A key may be a remote service, and its Decrypt
 // takes no context, so it is not waited for beyond ctx.
 func openGrant(ctx context.Context, key crypto.Decrypter, rec *record) (Grant, error) {
-	grant, err := await.Call(ctx, func() (Grant, error) {
+	grant, err := guard.Go(ctx, "Config.Key", func() (Grant, error) {
 		share, err := rec.Share.open(key)
 		if err != nil {
 			return Grant{}, err

@@ -168,10 +168,10 @@ func TestSignerThatMisbehavesGivesAnError(t *testing.T) {
 
 	r, signer := rig.New(t), evmSigner(t)
 	for want, id := range map[string]stepup.Identity{
-		"Signer panicked: unplugged": reauth.WalletIdentity(external{signer, signer.Address(), func([]byte) []byte { panic("unplugged") }}),
-		"Signer panicked":            reauth.WalletIdentity((*external)(nil)),
-		"AssertionFunc panicked":     reauth.ExternalIdentity("u", func(context.Context, reauth.AssertionRequest) (string, error) { panic("x") }),
-		"Open panicked":              reauth.SocialIdentity("github", reauth.SocialConfig{Open: func(context.Context, string) error { panic("x") }}),
+		"Signer panicked with a value of type string": reauth.WalletIdentity(external{signer, signer.Address(), func([]byte) []byte { panic("unplugged") }}),
+		"Signer panicked":        reauth.WalletIdentity((*external)(nil)),
+		"AssertionFunc panicked": reauth.ExternalIdentity("u", func(context.Context, reauth.AssertionRequest) (string, error) { panic("x") }),
+		"Open panicked":          reauth.SocialIdentity("github", reauth.SocialConfig{Open: func(context.Context, string) error { panic("x") }}),
 	} {
 		rig.Says(t, r.Client().SignIn(t.Context(), id), want)
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/mpc"
 )
@@ -43,9 +44,7 @@ func (c *ceremonies) sign(ctx context.Context, p payload) (string, error) {
 }
 
 func (c *ceremonies) export(ctx context.Context, description string) (string, error) {
-	id, err := startTask(ctx, func(ctx context.Context) (string, error) {
-		return c.party.ExportID(ctx, c.newJob())
-	}).wait()
+	id, err := guard.Go(ctx, "it", func() (string, error) { return c.party.ExportID(ctx, c.newJob()) })
 	if err != nil {
 		return "", c.partyError(ctx, err)
 	}
@@ -75,20 +74,25 @@ func (c *ceremonies) join(
 	defer func() { _ = room.Close() }() // the result does not depend on it
 	job.RoomID = room.ID
 
-	ceremony := startTask(ctx, func(ctx context.Context) (string, error) {
-		result, err := run(ctx, job)
+	ceremony, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() {
+		// The stream may end before the Party has its result, which is no failure.
+		if err := room.Wait(ceremony); err != nil {
+			cancel(err)
+		}
+	}()
+	result, err := guard.Go(ceremony, "it", func() (string, error) {
+		result, err := run(ceremony, job)
 		return string(result), err
 	})
-	defer ceremony.cancel()
-	// The stream may end before the Party has its result, which is no failure.
-	if err := room.Wait(ceremony.ctx); err != nil && !errors.Is(err, ceremony.ctx.Err()) {
-		return "", err
+	switch {
+	case err == nil:
+		return result, nil
+	case ctx.Err() == nil && ceremony.Err() != nil:
+		return "", context.Cause(ceremony)
 	}
-	result, err := ceremony.wait()
-	if err != nil {
-		return "", c.partyError(ctx, err)
-	}
-	return result, nil
+	return "", c.partyError(ctx, err)
 }
 
 // partyError reports the Party's failure, without the share if it quotes that.

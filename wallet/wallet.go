@@ -30,6 +30,7 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/mpc"
 )
 
@@ -212,8 +213,7 @@ func (w *Wallet) askApproval(ctx context.Context, r Request) error {
 	if w.approve == nil {
 		return nil
 	}
-	approve := func(ctx context.Context) (struct{}, error) { return struct{}{}, w.approve(ctx, r) }
-	if _, err := startTask(ctx, approve).wait(); err != nil {
+	if _, err := guard.Go(ctx, "it", func() (any, error) { return nil, w.approve(ctx, r) }); err != nil {
 		return fmt.Errorf("wallet: not approved: %w", err)
 	}
 	return nil

@@ -21,8 +21,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/stepup-go/stepup/delegation"
-	"github.com/stepup-go/stepup/delegation/internal/await"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 )
 
 const (
@@ -78,7 +78,7 @@ func command[T any](
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	if value, err = await.Call(ctx, func() (T, error) { return send(ctx) }); err != nil {
+	if value, err = guard.Go(ctx, "the client", func() (T, error) { return send(ctx) }); err != nil {
 		err = fmt.Errorf("redis: %w", err)
 	}
 	return value, err

@@ -127,7 +127,7 @@ func (s *signIns) run(ctx context.Context, dead *Session) error {
 	}
 	s.remote.log.InfoContext(ctx, "signing in automatically")
 	g := SignInGuard{Automatic: true, Replaces: dead, access: snap.view.access, signInID: snap.view.id}
-	if err := guard.Run("it", func() error { return s.signIn(ctx, g) }); err != nil {
+	if err := <-guard.Start("it", func() error { return s.signIn(ctx, g) }); err != nil {
 		return fmt.Errorf("%w: %w", errs.Step("the automatic sign-in", errs.NotSent(err)), errs.ErrSessionExpired)
 	}
 	return nil
