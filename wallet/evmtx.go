@@ -64,7 +64,7 @@ func (t evmTx) decode() (*types.Transaction, error) {
 	return tx, tx.UnmarshalBinary(t.encoded)
 }
 
-// payload leaves Request.Tx unset, since only Approve needs that copy.
+// payload leaves Request.Tx unset.
 func (t evmTx) payload(wallet string) (payload, error) {
 	unsigned, err := t.encodeUnsigned()
 	if err != nil {

@@ -30,8 +30,6 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/guard"
-	"github.com/stepup-go/stepup/mpc"
 )
 
 // Wallet is one embedded wallet. Its methods are safe for concurrent use, and it
@@ -39,31 +37,7 @@ import (
 type Wallet struct {
 	account    account
 	ceremonies *ceremonies
-	approve    func(context.Context, Request) error
-}
-
-// Open reads the wallet's address, chain and derivation path, in one request.
-// It cannot tell whether the share is the right one: the first signature does.
-func Open(ctx context.Context, cfg Config) (*Wallet, error) {
-	if err := cfg.validate(); err != nil {
-		return nil, err
-	}
-	embedded, err := cfg.Client.EmbeddedWallet(ctx, cfg.ID, cfg.Delegation)
-	if err != nil {
-		return nil, err
-	}
-	account, err := parseAccount(embedded)
-	if err != nil {
-		return nil, err
-	}
-	return &Wallet{
-		account: account,
-		approve: cfg.Approve,
-		ceremonies: &ceremonies{
-			client: cfg.Client, party: cfg.Party, walletID: cfg.ID, delegation: &cfg.Delegation,
-			job: mpc.Job{Chain: embedded.Chain, Share: cfg.Share, Path: embedded.Path},
-		},
-	}, nil
+	approver   approver
 }
 
 // Address returns the wallet's address: in hex with its EIP-55 checksum for EVM,
@@ -124,7 +98,7 @@ func (w *Wallet) SignTx(
 		return nil, err
 	}
 	p, err := unsigned.payload(w.Address())
-	if err == nil && w.approve != nil {
+	if err == nil {
 		p.request.Tx, err = unsigned.decode()
 	}
 	if err != nil {
@@ -180,43 +154,37 @@ func (w *Wallet) Export(ctx context.Context) (Key, error) {
 			"open it with its owner's session and its own share")
 	}
 	request := Request{Export: true, Description: "export the private key of wallet " + w.Address()}
-	if err := w.askApproval(ctx, request); err != nil {
-		return Key{}, err
-	}
-	secret, err := w.ceremonies.export(ctx, request.Description)
+	var secret string
+	err := w.approver.run(ctx, request, func() (err error) {
+		secret, err = w.ceremonies.export(ctx, request.Description)
+		if err == nil && !w.account.owns([]byte(secret)) {
+			return w.wrongResult("key")
+		}
+		return err
+	})
 	if err != nil {
 		return Key{}, err
-	}
-	if !w.account.owns([]byte(secret)) {
-		return Key{}, w.wrongResult("key")
 	}
 	return Key{chain: w.Chain(), address: w.Address(), secret: &secret}, nil
 }
 
 // sign is the one way to a signature: approval, ceremony, verification.
-func (w *Wallet) sign(ctx context.Context, p payload) ([]byte, error) {
-	if err := w.askApproval(ctx, p.request); err != nil {
-		return nil, err
-	}
-	result, err := w.ceremonies.sign(ctx, p)
+func (w *Wallet) sign(ctx context.Context, p payload) (signature []byte, err error) {
+	err = w.approver.run(ctx, p.request, func() error {
+		result, err := w.ceremonies.sign(ctx, p)
+		if err != nil {
+			return err
+		}
+		var ok bool
+		if signature, ok = w.account.verify(p.input, []byte(result)); !ok {
+			return w.wrongResult("signature")
+		}
+		return nil
+	})
 	if err != nil {
 		return nil, err
 	}
-	signature, ok := w.account.verify(p.input, []byte(result))
-	if !ok {
-		return nil, w.wrongResult("signature")
-	}
 	return signature, nil
-}
-
-func (w *Wallet) askApproval(ctx context.Context, r Request) error {
-	if w.approve == nil {
-		return nil
-	}
-	if _, err := guard.Go(ctx, "it", func() (any, error) { return nil, w.approve(ctx, r) }); err != nil {
-		return fmt.Errorf("wallet: not approved: %w", err)
-	}
-	return nil
 }
 
 func (w *Wallet) needChain(chain stepup.Chain, what string) error {

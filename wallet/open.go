@@ -29,6 +29,15 @@ type Config struct {
 	// limits. If it returns an error, the call ends with an error that wraps it.
 	// Concurrent calls run it concurrently, and a repeated call runs it again.
 	Approve func(context.Context, Request) error
+	// Done, if set, runs once for each call that Approve allowed, or for every call
+	// if Approve is nil, with that call's error. After an error no signature was
+	// given out, so a bot can put back what Approve took from an allowance. A
+	// [stepup.ChallengeError] is such an error, and the repeated call runs both again.
+	//
+	// The call waits for Done even past its deadline, and Done's context is never
+	// cancelled. If Approve allows a call that has already returned, Done runs
+	// then, with the context's error. If Done panics, the call fails.
+	Done func(context.Context, Request, error)
 }
 
 func (c Config) validate() error {
@@ -48,3 +57,27 @@ func (c Config) Format(f fmt.State, _ rune) { fmt.Fprintf(f, "wallet.Config{ID: 
 
 // LogValue logs what Format prints.
 func (c Config) LogValue() slog.Value { return slog.StringValue(fmt.Sprint(c)) }
+
+// Open reads the wallet's address, chain and derivation path, in one request.
+// It cannot tell whether the share is the right one: the first signature does.
+func Open(ctx context.Context, cfg Config) (*Wallet, error) {
+	if err := cfg.validate(); err != nil {
+		return nil, err
+	}
+	embedded, err := cfg.Client.EmbeddedWallet(ctx, cfg.ID, cfg.Delegation)
+	if err != nil {
+		return nil, err
+	}
+	account, err := parseAccount(embedded)
+	if err != nil {
+		return nil, err
+	}
+	return &Wallet{
+		account:  account,
+		approver: approver{cfg.Approve, cfg.Done},
+		ceremonies: &ceremonies{
+			client: cfg.Client, party: cfg.Party, walletID: cfg.ID, delegation: &cfg.Delegation,
+			job: mpc.Job{Chain: embedded.Chain, Share: cfg.Share, Path: embedded.Path},
+		},
+	}, nil
+}
