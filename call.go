@@ -86,8 +86,8 @@ type userCache struct {
 
 	mu       sync.Mutex
 	signInID string
-	from     uint64 // the ticket of the call that gave creds
-	creds    packedCredentials
+	from     uint64          // the ticket of the call that gave creds
+	creds    userCredentials // replaced whole, and never changed
 }
 
 func (u *userCache) ticket() uint64 { return u.tickets.Add(1) }
@@ -97,7 +97,7 @@ func (u *userCache) keep(signInID string, ticket uint64, user *wire.User) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if ticket > u.from {
-		u.signInID, u.from, u.creds = signInID, ticket, credentialsOf(user).pack()
+		u.signInID, u.from, u.creds = signInID, ticket, credentialsOf(user)
 	}
 }
 
@@ -106,7 +106,7 @@ func (u *userCache) forget() { u.keep("", u.ticket(), new(wire.User)) }
 func (u *userCache) get(signInID string) (creds userCredentials, from uint64, ok bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	return u.creds.unpack(), u.from, u.signInID == signInID && signInID != ""
+	return u.creds, u.from, u.signInID == signInID && signInID != ""
 }
 
 // credentials returns the user's credentials: the remembered ones if enough says

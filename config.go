@@ -17,7 +17,6 @@ import (
 	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/guard"
-	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -71,6 +70,12 @@ type Config struct {
 	// DeviceKey is a lasting P-256 key, by which an environment with device
 	// registration knows this machine again.
 	DeviceKey crypto.Signer
+
+	// ConfirmMinAge, if it is set, makes Confirm take only a credential that the user
+	// has had for this long, on Dynamic's clock. A credential with no date counts as
+	// new, and so do recovery codes. If none is left, the error is ErrNoMethod, and
+	// says when one will be.
+	ConfirmMinAge time.Duration
 
 	// Pacer, if it is set, keeps the client within Dynamic's rate limits. Give all
 	// the clients behind one IP address the same one.
@@ -128,6 +133,8 @@ func cleanConfig(cfg *Config) (err error) {
 		return errs.Invalid("Config.DeviceKey must be an ECDSA key on P-256")
 	case cfg.Identity.Method == nil && cfg.Identity.Credential != (Credential{}):
 		return errs.Invalid("Config.Identity has no Method")
+	case cfg.ConfirmMinAge < 0:
+		return errs.Invalid("Config.ConfirmMinAge is negative")
 	case cfg.Pacer.invalid:
 		return errs.Invalid("Config.Pacer has a Limit whose Requests or Per is not positive")
 	}
@@ -153,42 +160,4 @@ func isP256(key crypto.Signer) bool {
 		return isECDSA && public.Curve == elliptic.P256(), nil
 	})
 	return ok
-}
-
-// Limit allows Requests in any window of length Per.
-type Limit struct {
-	Requests int
-	Per      time.Duration
-}
-
-// Pacer delays requests so that they stay within Dynamic's limits for one IP
-// address. Clients share it through Config.Pacer. It paces the routes under /sdk,
-// so delegated signing itself is not delayed.
-//
-// A call that could not be sent before its context's deadline fails at once with
-// ErrRateLimited. Before a prompt, a step-up reserves places for its proof and its
-// gated request, so that codes and tokens do not expire while they wait. A 429
-// pauses every client of the pacer, unless it is one user's lock-out.
-//
-// A Pacer is safe for concurrent use, and needs no closing. Make one with NewPacer.
-type Pacer struct {
-	pacer   *pace.Pacer
-	invalid bool
-}
-
-// NewPacer returns a pacer that keeps within all the limits. With none it uses those
-// that Dynamic documents: 60 requests in 10 seconds, 250 a minute, and 500 in 5
-// minutes. If a limit is not positive, New refuses the pacer.
-func NewPacer(limits ...Limit) *Pacer {
-	if len(limits) == 0 {
-		limits = []Limit{{60, 10 * time.Second}, {250, time.Minute}, {500, 5 * time.Minute}}
-	}
-	windows := make([]pace.Limit, len(limits))
-	for i, limit := range limits {
-		if limit.Requests <= 0 || limit.Per <= 0 {
-			return &Pacer{invalid: true}
-		}
-		windows[i] = pace.Limit(limit)
-	}
-	return &Pacer{pacer: pace.New(windows)}
 }

@@ -2,7 +2,6 @@ package stepup
 
 import (
 	"cmp"
-	"encoding/binary"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -103,7 +102,7 @@ func credentialFrom(w wire.Credential) Credential {
 		ID: w.ID, Kind: Kind(w.Format), Email: w.Email,
 		Phone: w.PhoneNumber, CallingCode: strings.TrimPrefix(w.PhoneCountryCode, "+"), Country: w.ISOCountryCode,
 		Address: w.Address, Chain: Chain(w.Chain), Provider: w.OAuthProvider, Username: w.OAuthUsername,
-		Embedded: slices.Contains(embeddedNames, strings.ToLower(w.WalletName)) || slices.Contains(embeddedProviders, w.WalletProvider),
+		Embedded: slices.Contains(embeddedNames, strings.ToLower(w.WalletName())) || slices.Contains(embeddedProviders, w.WalletProvider),
 	}
 	if c.Kind == KindExternal {
 		c.Username = w.PublicIdentifier
@@ -130,41 +129,6 @@ func credentialsOf(user *wire.User) userCredentials {
 
 func (creds userCredentials) index(id string) int {
 	return slices.IndexFunc(creds, func(c userCredential) bool { return c.ID == id })
-}
-
-func (c *userCredential) texts() []*string {
-	return []*string{
-		&c.ID, (*string)(&c.Kind), &c.Alias, &c.Email, &c.Phone, &c.CallingCode, &c.Country,
-		&c.Address, (*string)(&c.Chain), &c.Provider, &c.Username,
-	}
-}
-
-// packedCredentials is userCredentials in a third of the memory, for an idle client to
-// keep. Each credential is its three flags and then its texts, each after its length.
-type packedCredentials string
-
-func (creds userCredentials) pack() packedCredentials {
-	var packed []byte
-	for _, c := range creds {
-		packed, _ = binary.Append(packed, binary.BigEndian, []bool{c.Embedded, c.signsIn, c.lastUsed}) // bools always encode
-		for _, field := range c.texts() {
-			packed = append(binary.AppendUvarint(packed, uint64(len(*field))), *field...)
-		}
-	}
-	return packedCredentials(packed)
-}
-
-func (packed packedCredentials) unpack() (creds userCredentials) {
-	for rest := string(packed); rest != ""; {
-		c := userCredential{Credential{Embedded: rest[0] == 1}, rest[1] == 1, rest[2] == 1}
-		rest = rest[3:]
-		for _, field := range c.texts() {
-			length, n := binary.Uvarint([]byte(rest[:min(len(rest), binary.MaxVarintLen64)]))
-			*field, rest = rest[n:][:length], rest[n:][length:]
-		}
-		creds = append(creds, c)
-	}
-	return creds
 }
 
 // TOTPDevice is a new authenticator app, which counts once ConfirmTOTP accepts it.

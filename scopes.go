@@ -119,79 +119,10 @@ func (s subject) shown() Operation {
 	return s.op
 }
 
-// route is a gated route. In its path, * stands for one segment.
-type route struct {
-	method, path string
-	scope        Scope
-	action       string
-
-	area api.Area
-	// volatile is a field of the body that differs when the same call is repeated.
-	volatile string
-	// alsoProves marks a route that is a proof when its body has requestedScopes.
-	// It is gated only when it has none, and so links a credential.
-	alsoProves bool
-	// otherScope is a second scope that the route may need instead.
-	otherScope Scope
-}
-
-const business = "business_account:"
-
-// gatedRoutes step up before they are sent.
-var gatedRoutes = []route{
-	{method: "POST", path: "waas/*/signMessage", scope: ScopeWalletSign, action: "sign with wallet", volatile: "roomId"},
-	{method: "POST", path: "waas/*/delegatedAccess/signMessage", scope: ScopeWalletSign, action: "sign with delegated wallet", area: api.Server},
-	{method: "POST", path: "waas/*/privateKey/export", scope: ScopeWalletExport, action: "export the private key of wallet", volatile: "exportId"},
-
-	{method: "POST", path: "verify/link", scope: ScopeCredentialLink, action: "link a wallet"},
-	{method: "POST", path: "wallets/verify", scope: ScopeCredentialLink, action: "link a wallet", alsoProves: true},
-	{method: "POST", path: "emailVerifications/verify", scope: ScopeCredentialLink, action: "link an email address", alsoProves: true},
-	{method: "POST", path: "smsVerifications/verify", scope: ScopeCredentialLink, action: "link a phone number", alsoProves: true},
-	{method: "POST", path: "providers/*/verify", scope: ScopeCredentialLink, action: "link an account at", alsoProves: true},
-	{method: "GET", path: "users/mfa/register/totp", scope: ScopeCredentialLink, action: "add an authenticator app"},
-	{method: "POST", path: "users/mfa/register/totp", scope: ScopeCredentialLink, action: "add an authenticator app"},
-	{method: "POST", path: "users/mfa/totp", scope: ScopeCredentialLink, action: "add an authenticator app"},
-	{method: "POST", path: "users/passkeys/register", scope: ScopeCredentialLink, action: "add a passkey"},
-	{method: "POST", path: "users/mfa/register/passkey", scope: ScopeCredentialLink, action: "add a passkey"},
-	{method: "POST", path: "users/mfa/passkey", scope: ScopeCredentialLink, action: "add a passkey"},
-
-	{method: "POST", path: "verify/unlink", scope: ScopeCredentialUnlink, action: "unlink a credential", volatile: "primaryWalletId"},
-	{method: "DELETE", path: "users/passkeys", scope: ScopeCredentialUnlink, action: "delete a passkey"},
-	{method: "DELETE", path: "users/mfa/*", scope: ScopeCredentialUnlink, action: "delete MFA device"},
-
-	{method: "POST", path: "businessAccounts/linkWallet", scope: business + "link_wallet", action: "link a wallet to a business account"},
-	{method: "POST", path: "businessAccounts/*/members", scope: business + "member:add", action: "add a member to business account"},
-	{method: "DELETE", path: "businessAccounts/*/members/*", scope: business + "member:remove", action: "remove business account member"},
-	{method: "PATCH", path: "businessAccounts/*/members/*", scope: business + "member:role:update", action: "change the role of business account member"},
-	{method: "POST", path: "businessAccounts/*/transferOwnership", scope: business + "transfer_ownership", action: "transfer business account"},
-	{method: "DELETE", path: "businessAccounts/*/wallets/*", scope: business + "wallet:remove", action: "remove business wallet"},
-	{method: "POST", path: "businessAccounts/*/wallets/*/signers", scope: business + "signer:add", action: "add a signer to business wallet"},
-	{method: "DELETE", path: "businessAccounts/*/wallets/*/signers/*", scope: business + "signer:remove", action: "remove business wallet signer"},
-}
-
-// uncertainRoutes are gated only in some environments, or under a scope that is
-// inferred from its name. They are sent first, and step up if Dynamic asks.
-var uncertainRoutes = []route{
-	{method: "PUT", path: "users", scope: scopeUserUpdate, action: "update your profile", volatile: "captchaToken"},
-	{method: "DELETE", path: "users", scope: "user:delete", action: "delete your account"},
-
-	{method: "POST", path: "waas/*/refresh", scope: "wallet:delegate", otherScope: "wallet:refresh", action: "refresh the key shares of wallet"},
-	{method: "POST", path: "waas/*/reshare", scope: "wallet:delegate", otherScope: "wallet:reshare", action: "reshare the key of wallet"},
-	{method: "POST", path: "waas/*/aleo/signRequest", scope: ScopeWalletSign, action: "sign with wallet", volatile: "roomId"},
-	{method: "POST", path: "waas/*/aleo/viewKey/export", scope: ScopeWalletExport, action: "export the view key of wallet", volatile: "exportId"},
-
-	{method: "PUT", path: "businessAccounts/*/governance", scope: business + "governance:update", action: "change the governance of business account"},
-	{method: "POST", path: "businessAccounts/*/roles", scope: business + "role:define", action: "define a role in business account"},
-	{method: "DELETE", path: "businessAccounts/*/roles/*", scope: business + "role:delete", action: "delete business account role"},
-	{method: "POST", path: "businessAccounts/*/proposals/*/approvals", scope: business + "proposal:approve", action: "approve business proposal"},
-	{method: "POST", path: "businessAccounts/*/proposals/*/veto", scope: business + "proposal:veto", action: "veto business proposal"},
-}
-
 // gate is what one request needs in order to pass. Its zero value needs nothing.
 type gate struct {
 	scope Scope
 	subject
-	volatile string
 	// uncertain is set if the route may not be gated, and lists the scopes that it may need.
 	uncertain []Scope
 }
@@ -200,39 +131,24 @@ func (g *gate) applies() bool { return g.scope != "" }
 
 // gateOf finds the gate of r. named is the scope from WithScope, if any.
 func gateOf(r *api.Request, named Scope) (g gate, err error) {
-	if found := g.match(gatedRoutes, r); found != nil {
-		if found.alsoProves && requestsScopes(&r.Body) {
-			return gate{}, nil
-		}
-		return g, nil
-	}
-	switch found := g.match(uncertainRoutes, r); {
-	case named != "":
+	route := r.Route
+	certain := route.Scope != "" && !route.Is(api.Uncertain)
+	switch {
+	case route.Is(api.AlsoProves) && requestsScopes(&r.Body):
+		return gate{}, nil
+	case named != "" && !certain:
 		_, err = cleanScopes([]Scope{named})
 		g.scope, g.op = named, Operation{Action: "call " + r.Method(), Target: r.Path}
-	case found != nil && found.otherScope != "":
-		g.uncertain = []Scope{found.scope, found.otherScope}
-	case found != nil:
-		g.uncertain = []Scope{found.scope}
+		return g, err
 	}
-	return g, err
-}
-
-// match fills g in from the route that r is for, and returns that route, if any.
-func (g *gate) match(routes []route, r *api.Request) *route {
-	method := r.Method()
-	for i := range routes {
-		found := &routes[i]
-		if found.area != r.Area || found.method != method {
-			continue
-		}
-		if target, ok := api.MatchPath(found.path, r.Path); ok {
-			g.scope, g.volatile = found.scope, found.volatile
-			g.op = Operation{Action: found.action, Target: target}
-			return found
-		}
+	g.scope, g.op = Scope(route.Scope), Operation{Action: route.Action, Target: r.IDs}
+	if route.Is(api.Uncertain) {
+		g.uncertain = []Scope{g.scope}
 	}
-	return nil
+	if route.OtherScope != "" {
+		g.uncertain = append(g.uncertain, Scope(route.OtherScope))
+	}
+	return g, nil
 }
 
 // requestsScopes reports whether a body makes its request a step-up proof.

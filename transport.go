@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
-	"sync"
 
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/binding"
@@ -23,21 +22,13 @@ type transport struct {
 	stepUp   *stepUp
 }
 
-// requests saves RoundTrip an allocation. Config.Base is given a copy of the HTTP
-// request, so nothing refers to one of these once RoundTrip has returned.
-var requests = sync.Pool{New: func() any { return new(session.Request) }}
-
 // RoundTrip sends a raw request, which is one that the app built itself.
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	area, path, ours := t.api.Locate(req)
 	if !ours {
 		return t.api.Base.RoundTrip(req)
 	}
-	r := requests.Get().(*session.Request)
-	defer func() {
-		*r = session.Request{}
-		requests.Put(r)
-	}()
+	r := new(session.Request)
 	if err := r.Open(req, area, path); err != nil {
 		return nil, err
 	}
@@ -149,7 +140,7 @@ func needOf(r *session.Request, g *gate, scope Scope) need {
 	n := need{snap: r.Snapshot, scopes: []Scope{scope}, subject: g.subject}
 	// Unless the call has named itself, a single-use token is bound to its route and body.
 	if g.binding == "" {
-		n.binding = binding.Request(&r.Request, g.volatile)
+		n.binding = binding.Request(&r.Request)
 	}
 	return n
 }

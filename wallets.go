@@ -224,7 +224,7 @@ func (w wallets) read(ctx context.Context, walletID string, d Delegation) (Embed
 	}
 	for _, cred := range user.Credentials {
 		if cred.ID == id && credentialFrom(cred).Embedded {
-			return embeddedWallet(cred.Address, Chain(cred.Chain), cred.WalletProperties.DerivationPath)
+			return embeddedWallet(cred.Address, Chain(cred.Chain), cred.Properties().DerivationPath)
 		}
 	}
 	return EmbeddedWallet{}, errs.Invalid("stepup: the user has no embedded wallet %s: Credentials lists the ids", id)

@@ -84,7 +84,7 @@ func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, nam
 // run checks a request in the order that matters to a client: a 429 or a 401
 // comes before the gate, and so spends no token.
 func (c *call) run(r route) (any, error) {
-	if err := c.throttle(r.access); err != nil {
+	if err := c.throttle(r); err != nil {
 		return nil, err
 	}
 	if origin := c.origin(); origin != "" && len(c.settings.Origins) > 0 && !slices.Contains(c.settings.Origins, origin) {

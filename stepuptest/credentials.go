@@ -30,7 +30,7 @@ type credential struct {
 	Provider         string `json:"oauth_provider,omitempty"`
 	Username         string `json:"oauth_username,omitempty"`
 
-	Properties *walletProperties `json:"wallet_properties,omitempty"`
+	embeddedJSON
 }
 
 func emailCredential(address string) credential {

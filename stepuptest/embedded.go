@@ -105,6 +105,11 @@ func (w *Wallet) latestGrant() (g grant) {
 // Format prints the wallet's address, and none of its secrets.
 func (w *Wallet) Format(f fmt.State, _ rune) { fmt.Fprintf(f, "stepuptest.Wallet{%s}", w.Address) }
 
+// embeddedJSON is the part of a credential that only an embedded wallet has.
+type embeddedJSON struct {
+	Properties *walletProperties `json:"wallet_properties,omitempty"`
+}
+
 type walletProperties struct {
 	Scheme string `json:"thresholdSignatureScheme"`
 	Path   string `json:"derivationPath"`

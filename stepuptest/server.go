@@ -64,7 +64,7 @@ type Server struct {
 	inbox    []Message
 	faults   []*Fault
 	log      []Request
-	recent   []time.Time // of requests, for rate limits
+	limits   limits
 
 	sessions      ledger[*session]
 	elevated      ledger[struct{}] // the ids of tokens that can still be spent

@@ -25,8 +25,10 @@ type Settings struct {
 	// ignored. It is not known which of the two Dynamic does.
 	CookieOnly bool
 	// RateLimits applies Dynamic's limits on requests, sent codes and wrong TOTP codes.
-	// It does not apply the limits of single routes, such as ten nonces a minute.
 	RateLimits bool
+	// RouteLimits applies the limits that Dynamic gives single routes, for one IP address
+	// and minute: 3 sent codes, 10 nonces and 10 sign-ins.
+	RouteLimits bool
 	// SessionLife defaults to 2 hours. RefreshLimit, the time from sign-in after
 	// which a session cannot be refreshed, defaults to 30 days.
 	SessionLife, RefreshLimit time.Duration
@@ -83,27 +85,5 @@ func (c *call) checkCaptcha(token string) error {
 	if c.settings.Captcha != "" && token != c.settings.Captcha {
 		return refuse(http.StatusBadRequest, "", "A valid captcha token is required")
 	}
-	return nil
-}
-
-var requestLimits = []struct {
-	count  int
-	window time.Duration
-}{{60, 10 * time.Second}, {250, time.Minute}, {500, 5 * time.Minute}}
-
-// throttle counts a request against the limits for one IP address, which
-// apply only under /sdk.
-func (c *call) throttle(a access) error {
-	if !c.settings.RateLimits || a.byApp() {
-		return nil
-	}
-	for _, limit := range requestLimits {
-		if n := len(c.recent); n >= limit.count {
-			if wait := c.recent[n-limit.count].Add(limit.window).Sub(c.now); wait > 0 {
-				return &refusal{status: http.StatusTooManyRequests, message: "Too many requests", wait: wait}
-			}
-		}
-	}
-	c.recent = append(c.recent[max(0, len(c.recent)-500):], c.now)
 	return nil
 }

@@ -44,7 +44,7 @@ func (c *Client) Do(ctx context.Context, call Call) (Result, error) {
 // if that is a success. The caller reads the reply or closes it.
 func (c *Client) Open(ctx context.Context, call Call, r *Request, send func() (*http.Response, error)) (*Reply, error) {
 	reply := &Reply{request: r, step: call.Method + " " + call.Path, secrets: slices.Clip(call.Secrets), client: c}
-	if err := call.build(ctx, c.site.Value(), r); err != nil {
+	if err := call.build(ctx, c.site, r); err != nil {
 		return nil, reply.Wrap(err)
 	}
 	defer r.Body.Close()

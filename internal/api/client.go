@@ -4,15 +4,12 @@
 package api
 
 import (
-	"context"
 	"crypto"
-	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"net/http"
 	"time"
-	"unique"
 
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
@@ -21,9 +18,6 @@ import (
 
 // maxResends is how often a write that met a closing connection is sent again.
 const maxResends = 2
-
-// ErrNoPlace marks the error of a request that the pacer could not send in time.
-var ErrNoPlace = errors.New("the pacer has no place")
 
 // Config sets up a Client. Origin, Header, Pacer and DeviceKey are optional.
 type Config struct {
@@ -44,9 +38,9 @@ type Client struct {
 	Base  http.RoundTripper
 	Clock Clock
 
-	site      unique.Handle[Site] // one copy serves all the clients of an environment
+	site      Site
 	headers   headers
-	pacer     *pace.Pacer
+	pacing    pacing
 	deviceKey crypto.Signer
 	log       *slog.Logger
 	newError  func(Refusal) error
@@ -55,9 +49,10 @@ type Client struct {
 // New returns a client.
 func New(cfg Config) *Client {
 	c := &Client{
-		site: unique.Make(cfg.Site), Base: cfg.Base, Clock: Clock{local: cfg.Now},
-		headers: headers{origin: cfg.Origin, extra: cfg.Header},
-		pacer:   cfg.Pacer, deviceKey: cfg.DeviceKey, log: cfg.Logger, newError: cfg.NewError,
+		site: cfg.Site, Base: cfg.Base, Clock: Clock{local: cfg.Now},
+		headers:   headers{origin: cfg.Origin, extra: cfg.Header},
+		pacing:    pacing{cfg.Pacer, cfg.Logger, cfg.NewError},
+		deviceKey: cfg.DeviceKey, log: cfg.Logger, newError: cfg.NewError,
 	}
 	c.headers.cookie.Store(cfg.Site.host != dynamicHost)
 	return c
@@ -65,8 +60,7 @@ func New(cfg Config) *Client {
 
 // Locate reports whether req is for this environment, and if so where within it.
 func (c *Client) Locate(req *http.Request) (area Area, path string, ours bool) {
-	site := c.site.Value()
-	return site.locate(req)
+	return c.site.locate(req)
 }
 
 // Send sends r, and sends it again where that is safe: a read after a connection
@@ -114,16 +108,17 @@ func (c *Client) write(r *Request) (*http.Response, error) {
 		if err != nil {
 			return nil, err
 		}
-		out.once.Watch(&out.Request)
+		var once retry.Once
+		once.Watch(out)
 		resp, err := c.roundTrip(r, out)
-		r.MayHaveRun = err == nil || !out.once.NeverRan(err)
+		r.MayHaveRun = err == nil || !once.NeverRan(err)
 		switch {
 		case err == nil:
 			return resp, nil
 		case r.MayHaveRun:
 			logRequest(c.log, slog.LevelWarn, "outcome unknown", r)
 			return nil, fmt.Errorf("%w: %w", err, errs.ErrOutcomeUnknown)
-		case resends == maxResends || !out.once.StaleConnection(err) || !r.Body.Resendable():
+		case resends == maxResends || !once.StaleConnection(err) || !r.Body.Resendable():
 			return nil, err
 		}
 		logRequest(c.log, slog.LevelDebug, "resending a write that did not run", r)
@@ -132,7 +127,7 @@ func (c *Client) write(r *Request) (*http.Response, error) {
 
 // prepare does all the waiting that comes before an attempt, and returns what to
 // send. After a nil error the request has a place in the pacer.
-func (c *Client) prepare(r *Request) (*outgoing, error) {
+func (c *Client) prepare(r *Request) (*http.Request, error) {
 	ctx := r.Context()
 	if err := ctx.Err(); err != nil {
 		return nil, err
@@ -141,11 +136,9 @@ func (c *Client) prepare(r *Request) (*outgoing, error) {
 	if err != nil {
 		return nil, err
 	}
-	delayed := false
-	if c.paces(r) {
-		if delayed, err = c.pacer.Acquire(ctx, retry.Deadline(ctx), r.Places); err != nil {
-			return nil, c.pacerError(ctx, err)
-		}
+	delayed, err := c.pacing.acquire(r)
+	if err != nil {
+		return nil, err
 	}
 	if r.Authorizer != nil && (delayed || device != nil || r.attempts > 0) {
 		err = r.Authorizer.Reauthorize(ctx)
@@ -157,9 +150,7 @@ func (c *Client) prepare(r *Request) (*outgoing, error) {
 		}
 	}
 	if err != nil {
-		if c.paces(r) {
-			c.pacer.Done(false)
-		}
+		c.pacing.done(r, false)
 		return nil, err
 	}
 	if device != nil {
@@ -170,17 +161,15 @@ func (c *Client) prepare(r *Request) (*outgoing, error) {
 }
 
 // roundTrip makes one attempt. The SDK's own calls get a deadline for it.
-func (c *Client) roundTrip(r *Request, out *outgoing) (resp *http.Response, err error) {
-	if c.paces(r) {
-		defer c.pacer.Done(true)
-	}
+func (c *Client) roundTrip(r *Request, out *http.Request) (resp *http.Response, err error) {
+	defer c.pacing.done(r, true)
 	if c.log.Enabled(r.Context(), slog.LevelDebug) {
 		defer func(start time.Time) { logAttempt(c.log, r, resp, time.Since(start)) }(time.Now())
 	}
 	if r.typed {
-		resp, err = retry.Timed{Base: c.Base}.RoundTrip(&out.Request)
+		resp, err = retry.Timed{Base: c.Base}.RoundTrip(out)
 	} else {
-		resp, err = c.Base.RoundTrip(&out.Request)
+		resp, err = c.Base.RoundTrip(out)
 	}
 	if err == nil {
 		c.Clock.observe(resp, r.typed)
@@ -188,52 +177,18 @@ func (c *Client) roundTrip(r *Request, out *outgoing) (resp *http.Response, err 
 	return resp, err
 }
 
-// codeRoutes send or verify a code when written to. A 429 from one of them is
-// not waited out: the code would be stale, or the person locked out for longer.
-var codeRoutes = []string{
-	"emailVerifications/*", "smsVerifications/*", "users/mfa/auth/*",
-	"users/mfa/register/totp", "users/mfa/totp", "users",
-}
-
 // rateLimited deals with a 429. It returns the wait, and whether to send r again after it.
 func (c *Client) rateLimited(r *Request, resp *http.Response) (wait time.Duration, again bool) {
 	wait, again = retry.ShouldWait(r.Context(), resp)
 	lockOut := r.Failure.JudgesProof() // of one user, and not of this IP address
-	if c.paces(r) && !lockOut {
-		c.pacer.Pause(min(max(wait, time.Second), maxPause))
+	if !lockOut {
+		c.pacing.pause(r, wait)
 	}
-	hasCode := !retry.IsRead(r.HTTP.Method) && MatchAny(codeRoutes, r.Path)
-	if !again || lockOut || hasCode || r.waits == retry.MaxWaits || !r.Body.Resendable() {
+	if !again || lockOut || r.Route.Is(hasCode) || r.waits == retry.MaxWaits || !r.Body.Resendable() {
 		logRequest(c.log, slog.LevelInfo, "rate limited", r, slog.Duration("wait", wait))
 		return wait, false
 	}
 	r.waits++
 	logRequest(c.log, slog.LevelInfo, "waiting out a rate limit", r, slog.Duration("wait", wait))
 	return wait, true
-}
-
-// maxPause is Dynamic's longest window. One absurd Retry-After must not stop a
-// whole server for longer.
-const maxPause = 5 * time.Minute
-
-func (c *Client) paces(r *Request) bool { return c.pacer != nil && r.Area == SDK }
-
-// Reserve holds places in the pacer for requests that are soon to be made. It
-// returns nil if there is no pacer.
-func (c *Client) Reserve(ctx context.Context, requests int) (*pace.Reservation, error) {
-	places, err := c.pacer.Reserve(ctx, retry.Deadline(ctx), requests)
-	return places, c.pacerError(ctx, err)
-}
-
-func (c *Client) pacerError(ctx context.Context, err error) error {
-	late, ok := errors.AsType[*pace.DeadlineError](err)
-	if !ok {
-		return err
-	}
-	c.log.InfoContext(ctx, "pacer cannot meet the deadline", "wait", late.Wait)
-	return errs.Mark(c.newError(Refusal{
-		Status: http.StatusTooManyRequests, Kind: errs.ErrRateLimited,
-		Message:    "from Config.Pacer, and not from Dynamic: the request could not be sent before its deadline",
-		RetryAfter: late.Wait.Truncate(time.Second) + time.Second,
-	}), ErrNoPlace)
 }

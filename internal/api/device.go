@@ -16,20 +16,10 @@ import (
 
 const headerDeviceNonce = "X-Dynamic-Device-Nonce"
 
-// deviceRoutes are those on which Dynamic's own client signs a nonce.
-var deviceRoutes = []string{
-	"refresh", "verify", "verify/link", "verify/merge", "verify/transfer", "wallets/verify",
-	"emailVerifications/signin", "emailVerifications/verify", "smsVerifications/signin", "smsVerifications/verify",
-	"externalAuth/signin", "providers/*/signIn", "farcaster/signin", "farcaster/verify", "telegram/verify",
-	"deviceRegistration", "deviceRegistrations", "deviceRegistrations/*",
-	// Missing from that list, but a device cannot be known at sign-in without it.
-	"wallets/signin",
-}
-
 // deviceHeaders fetches and signs a nonce, if there is a device key and r's route
 // takes one. Otherwise it returns nil.
 func (c *Client) deviceHeaders(r *Request) (http.Header, error) {
-	if c.deviceKey == nil || !MatchAny(deviceRoutes, r.Path) || r.HTTP.Header[headerDeviceNonce] != nil {
+	if c.deviceKey == nil || !r.Route.Is(signsDevice) || r.HTTP.Header[headerDeviceNonce] != nil {
 		return nil, nil
 	}
 	var fresh wire.Nonces

@@ -5,16 +5,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
-
-	"github.com/stepup-go/stepup/internal/retry"
 )
-
-// outgoing is one attempt's copy of a request.
-type outgoing struct {
-	http.Request
-	values [3]string // of the Origin, Authorization and elevated-token headers
-	once   retry.Once
-}
 
 // headers is what a client adds to each request.
 type headers struct {
@@ -27,38 +18,30 @@ type headers struct {
 }
 
 // copyOf returns a copy of the caller's request, with the credentials on it.
-func (h *headers) copyOf(r *Request) *outgoing {
-	out := &outgoing{Request: *r.HTTP}
+func (h *headers) copyOf(r *Request) *http.Request {
+	out := new(*r.HTTP)
 	out.RequestURI = "" // set on a request that a proxy passes on
-	if out.Header, r.header = r.header, nil; out.Header == nil {
-		out.Header, _ = copyHeader(r.HTTP.Header) // an earlier attempt has the first copy
+	if out.Header = r.HTTP.Header.Clone(); out.Header == nil {
+		out.Header = http.Header{}
 	}
-	if h.extra != nil {
-		h.addExtra(out.Header, r)
-	}
+	h.addExtra(out.Header, r)
 	if h.origin != "" && !has(out.Header, "Origin") {
-		out.set(0, "Origin", h.origin)
+		out.Header.Set("Origin", h.origin)
 	}
 	if accepted, ok := out.Header["Accept-Encoding"]; ok && r.Scope != "" {
 		out.Header["Accept-Encoding"] = readableEncodings(accepted)
 	}
 	if !r.Caller.Authorized && r.Bearer != "" {
-		out.set(1, HeaderAuthorization, r.Bearer)
+		out.Header.Set(HeaderAuthorization, r.Bearer)
 		if !r.Caller.Cookie && h.cookie.Load() {
 			cookie := sessionCookie + "=" + r.Bearer[len(BearerPrefix):]
 			out.Header["Cookie"] = []string{strings.Join(append(out.Header["Cookie"], cookie), "; ")}
 		}
 	}
 	if r.Token != "" {
-		out.set(2, HeaderElevated, r.Token)
+		out.Header.Set(HeaderElevated, r.Token)
 	}
 	return out
-}
-
-// set is Header.Set without its allocation.
-func (out *outgoing) set(slot int, name, value string) {
-	out.values[slot] = value
-	out.Header[name] = out.values[slot : slot+1 : slot+1]
 }
 
 // addExtra adds those of Config.Header that r does not have.
@@ -78,7 +61,7 @@ func has(header http.Header, name string) bool {
 }
 
 func isSessionCookie(name string, values []string) bool {
-	return len(name) == len("Cookie") && strings.EqualFold(name, "Cookie") && strings.Contains(strings.Join(values, ";"), sessionCookie)
+	return name == "Cookie" && strings.Contains(strings.Join(values, ";"), sessionCookie)
 }
 
 // readableEncodings narrows an Accept-Encoding header to what peekFailure can

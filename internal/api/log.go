@@ -25,7 +25,7 @@ func logRequest(log *slog.Logger, level slog.Level, message string, r *Request, 
 	if r.Scope != "" {
 		attrs = append(attrs, slog.String("scope", r.Scope))
 	}
-	attrs = append(attrs, slog.String("route", text.Scrub(r.Route())))
+	attrs = append(attrs, slog.String("route", text.Scrub(r.String())))
 	log.LogAttrs(r.Context(), level, message, append(attrs, more...)...)
 }
 

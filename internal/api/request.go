@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/pace"
@@ -32,7 +31,10 @@ type Request struct {
 	Area Area
 	// Path is relative to the area, as in "verify/unlink".
 	Path string
-	Body rewind.Body
+	// Route is the path's row in the table of routes, and IDs is the ids in the path.
+	Route *Route
+	IDs   string
+	Body  rewind.Body
 	// Caller is what the request's own headers say about who is asking.
 	Caller CallerAuth
 
@@ -54,8 +56,7 @@ type Request struct {
 	// 403 to a request with a Scope.
 	Failure Failure
 
-	typed    bool        // it is one of the SDK's own calls, not a raw request
-	header   http.Header // a copy of the caller's, until the first attempt takes it
+	typed    bool // it is one of the SDK's own calls, not a raw request
 	attempts int
 	waits    int // for a 429
 }
@@ -69,7 +70,8 @@ type Authorizer interface {
 // Open takes over the body of req, a request at path. Close the Body afterwards.
 func (r *Request) Open(req *http.Request, area Area, path string) (err error) {
 	r.HTTP, r.Area, r.Path = req, area, path
-	r.header, r.Caller = copyHeader(req.Header)
+	r.Route, r.IDs = findRoute(area, r.Method(), path)
+	r.Caller = callerAuthOf(req.Header)
 	if r.Body, err = rewind.Of(req); err != nil {
 		return fmt.Errorf("stepup: %w", err)
 	}
@@ -87,8 +89,8 @@ func (r *Request) Method() string {
 	return r.HTTP.Method
 }
 
-// Route returns the method and the path, as in "POST verify/unlink".
-func (r *Request) Route() string { return r.Method() + " " + r.Path }
+// String returns the method and the path, as in "POST verify/unlink".
+func (r *Request) String() string { return r.Method() + " " + r.Path }
 
 // repeatable reports whether the request may be sent again after any failure. A
 // caller's own elevated token may be single-use for all we know.
@@ -110,24 +112,22 @@ type CallerAuth struct {
 // IsAPIToken reports whether the request speaks for the app, and not for a user.
 func (a CallerAuth) IsAPIToken() bool { return strings.HasPrefix(a.Bearer, APITokenPrefix) }
 
-// copyHeader returns a copy of a caller's header, and the credentials in it. It looks
-// at every key, since a header that is set by hand may have any case.
-func copyHeader(from http.Header) (header http.Header, a CallerAuth) {
-	header = make(http.Header, len(from)+len(outgoing{}.values))
-	for name, values := range from {
-		header[name] = slices.Clip(values)
-		switch {
+// callerAuthOf returns the credentials in a caller's header. It looks at every key,
+// since a header that is set by hand may have any case.
+func callerAuthOf(header http.Header) (a CallerAuth) {
+	for name, values := range header {
+		switch name = http.CanonicalHeaderKey(name); {
 		case isSessionCookie(name, values):
 			a.Cookie = true
 		case len(values) == 0 || values[0] == "":
-		case len(name) == len(HeaderAuthorization) && strings.EqualFold(name, HeaderAuthorization):
+		case name == HeaderAuthorization:
 			a.Authorized = true
 			if hasPrefixFold(values[0], BearerPrefix) {
 				a.Bearer = strings.TrimSpace(values[0][len(BearerPrefix):])
 			}
-		case len(name) == len(HeaderElevated) && strings.EqualFold(name, HeaderElevated):
+		case name == HeaderElevated:
 			a.Elevated = true
 		}
 	}
-	return header, a
+	return a
 }

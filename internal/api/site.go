@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/errs"
@@ -17,13 +16,14 @@ const (
 	defaultBaseURL = "https://" + dynamicHost + "/api/v0"
 )
 
-// Area is one of the two trees of paths that an environment has on the server.
+// Area is one of the trees of paths that an environment has.
 type Area uint8
 
 // The areas.
 const (
 	SDK    Area = iota // /sdk/{environmentId}, for users' sessions
 	Server             // /environments/{environmentId}, for API tokens
+	Backup             // /sdk/{environmentId} on the host that keeps backups of key shares
 )
 
 // Site is the only place that tokens go: one scheme, host and port, and one
@@ -103,38 +103,4 @@ func defaultPort(scheme string) string {
 		return ":80"
 	}
 	return ":443"
-}
-
-// MatchPath matches a path to a pattern in which * stands for one segment. Like
-// most servers it ignores case and a final slash. The target is the part of the
-// path from the first wildcard to the last.
-func MatchPath(pattern, path string) (target string, ok bool) {
-	path = strings.TrimSuffix(path, "/")
-	at, from, to := 0, -1, 0
-	for {
-		literal, rest, wild := strings.Cut(pattern, "*")
-		if !hasPrefixFold(path[at:], literal) {
-			return "", false
-		}
-		if at += len(literal); !wild {
-			return path[max(from, 0):to], at == len(path)
-		}
-		segment, _, _ := strings.Cut(path[at:], "/")
-		if segment == "" {
-			return "", false
-		}
-		if from < 0 {
-			from = at
-		}
-		at += len(segment)
-		to, pattern = at, rest
-	}
-}
-
-// MatchAny reports whether path matches one of the patterns.
-func MatchAny(patterns []string, path string) bool {
-	return slices.ContainsFunc(patterns, func(pattern string) bool {
-		_, ok := MatchPath(pattern, path)
-		return ok
-	})
 }

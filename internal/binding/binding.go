@@ -19,9 +19,9 @@ import (
 const maxCanonical = 8 << 20
 
 // Request names a request by its route and its body, so the name covers both what
-// it acts on and any message that it signs. The body's field called volatile is
+// it acts on and any message that it signs. The route's volatile field is
 // left out, since a repeated call has another value there.
-func Request(r *api.Request, volatile string) string {
+func Request(r *api.Request) string {
 	if !r.Body.Resendable() {
 		return Unique() // the body cannot be read twice, so no later call can be shown to equal it
 	}
@@ -35,11 +35,11 @@ func Request(r *api.Request, volatile string) string {
 		return Unique()
 	}
 	var fields map[string]json.RawMessage
-	if volatile != "" && json.Unmarshal(content, &fields) == nil {
+	if volatile := r.Route.Volatile; volatile != "" && json.Unmarshal(content, &fields) == nil {
 		delete(fields, volatile)
 		content, _ = json.Marshal(fields) // it has just been parsed
 	}
-	return "request:" + digest(strconv.Itoa(int(r.Area)), r.Route(), r.HTTP.URL.RawQuery, string(content))
+	return "request:" + digest(strconv.Itoa(int(r.Area)), r.String(), r.HTTP.URL.RawQuery, string(content))
 }
 
 // Link names the linking of the credential that has these fields.

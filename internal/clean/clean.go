@@ -45,10 +45,7 @@ func Origin(origin string) (string, error) {
 	if !ok || u.Path != "" {
 		return "", errs.Invalid("Config.Origin must be a scheme and a host, such as https://app.example.com")
 	}
-	if cleaned := u.String(); cleaned != origin {
-		return cleaned, nil
-	}
-	return origin, nil // which many clients can share
+	return u.String(), nil
 }
 
 // Header returns a copy of the headers to add to every request, with canonical keys.

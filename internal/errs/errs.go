@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 )
 
 // The sentinels that the root package exports.
@@ -22,6 +23,23 @@ var (
 	ErrOutcomeUnknown     = errors.New("the outcome is unknown: check whether it took effect before trying again")
 	ErrDeviceRegistration = errors.New("device registration is required: give the emailed link to RegisterDevice")
 )
+
+// TooNewError says that none of the user's credentials is as old as Confirm demands.
+// It matches ErrNoMethod.
+type TooNewError struct {
+	// At is when the first one will be old enough. It is zero if none has a date.
+	At time.Time
+}
+
+func (e *TooNewError) Error() string {
+	if e.At.IsZero() {
+		return "none of the user's credentials has a date, so none is old enough to confirm with"
+	}
+	return "none of the user's credentials is old enough to confirm with: try again at " +
+		e.At.UTC().Format(time.RFC3339)
+}
+
+func (e *TooNewError) Unwrap() error { return ErrNoMethod }
 
 // Invalid is fmt.Errorf for an argument that can never work. The error matches
 // ErrInvalidInput, and its text is only what the format says.

@@ -66,15 +66,10 @@ func (m *Manager) Send(r *Request) (*http.Response, error) {
 	}
 }
 
-// checkedRoutes are known to check the session. Others, such as nonce, answer anyone.
-var checkedRoutes = []string{
-	"GET users", "GET users/mfa/methods", "POST stepUp/check", "POST waas/*/signMessage", "POST waas/*/privateKey/export",
-}
-
 // provesSession reports whether resp shows that Dynamic accepts the session that r
 // carried, and not a cookie of the caller's.
 func provesSession(r *Request, resp *http.Response) bool {
-	return resp.StatusCode == http.StatusOK && r.Area == api.SDK && !r.Caller.Cookie && api.MatchAny(checkedRoutes, r.Route())
+	return resp.StatusCode == http.StatusOK && r.Route.Is(api.ChecksSession) && !r.Caller.Cookie
 }
 
 // recovery is one request's search for a session that Dynamic will accept.

@@ -43,13 +43,10 @@ type Credential struct {
 	ISOCountryCode   string `json:"isoCountryCode"`
 	Address          string `json:"address"`
 	Chain            string `json:"chain"`
-	WalletName       string `json:"wallet_name"`
 	WalletProvider   string `json:"wallet_provider"`
 	OAuthProvider    string `json:"oauth_provider"`
 	OAuthUsername    string `json:"oauth_username"`
-	WalletProperties struct {
-		DerivationPath string `json:"derivationPath"`
-	} `json:"wallet_properties"`
+	Wallet
 }
 
 // UserUpdate is the body of PUT users.

@@ -1,0 +1,45 @@
+package stepup
+
+import (
+	"time"
+
+	"github.com/stepup-go/stepup/internal/pace"
+)
+
+// Limit allows Requests in any window of length Per.
+type Limit struct {
+	Requests int
+	Per      time.Duration
+}
+
+// Pacer delays requests so that they stay within Dynamic's limits for one IP
+// address. Clients share it through Config.Pacer. It paces the routes under /sdk,
+// so delegated signing itself is not delayed.
+//
+// A call that could not be sent before its context's deadline fails at once with
+// ErrRateLimited. Before a prompt, a step-up reserves places for its proof and its
+// gated request, so that codes and tokens do not expire while they wait. A 429
+// pauses every client of the pacer, unless it is one user's lock-out.
+//
+// A Pacer is safe for concurrent use, and needs no closing. Make one with NewPacer.
+type Pacer struct {
+	pacer   *pace.Pacer
+	invalid bool
+}
+
+// NewPacer returns a pacer that keeps within all the limits. With none it uses those
+// that Dynamic documents: 60 requests in 10 seconds, 250 a minute, and 500 in 5
+// minutes. If a limit is not positive, New refuses the pacer.
+func NewPacer(limits ...Limit) *Pacer {
+	if len(limits) == 0 {
+		limits = []Limit{{60, 10 * time.Second}, {250, time.Minute}, {500, 5 * time.Minute}}
+	}
+	windows := make([]pace.Limit, len(limits))
+	for i, limit := range limits {
+		if limit.Requests <= 0 || limit.Per <= 0 {
+			return &Pacer{invalid: true}
+		}
+		windows[i] = pace.Limit(limit)
+	}
+	return &Pacer{pacer: pace.New(windows)}
+}
