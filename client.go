@@ -20,8 +20,8 @@
 // The other packages of this module build on it:
 //
 //   - mfa and reauth have the methods of proof, and terminal has a ready prompt.
-//   - wallet gets signatures and exported keys, and delegation receives the wallets
-//     that users delegate to a bot.
+//   - wallet gets signatures and exported keys, and bot signs with the wallets that
+//     users have delegated to the app.
 //   - backend steps up the users of an HTTP server.
 //   - stepuptest has a sandbox to test against.
 //
@@ -29,6 +29,7 @@
 package stepup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -66,14 +67,16 @@ func New(cfg Config) (*Client, error) {
 	if err := cleanConfig(&cfg); err != nil {
 		return nil, fmt.Errorf("stepup: %w", err)
 	}
-	site, err := api.NewSite(cfg.BaseURL, cfg.EnvironmentID)
-	if err != nil {
+	site, err := api.NewSite(cfg.BaseURL, cfg.BackupURL, cfg.EnvironmentID)
+	deviceKey, deviceErr := api.NewKey("Config.DeviceKey", cfg.DeviceKey)
+	sessionKey, sessionErr := api.NewKey("Config.SessionKey", cfg.SessionKey)
+	if err := cmp.Or(err, deviceErr, sessionErr); err != nil {
 		return nil, fmt.Errorf("stepup: %w", err)
 	}
 	c, log := new(Client), cfg.Logger
 	c.api = api.New(api.Config{
 		Site: site, Base: cfg.Base, Origin: cfg.Origin, Header: cfg.Header, Pacer: cfg.Pacer.pacer,
-		DeviceKey: cfg.DeviceKey, Logger: log, Now: cfg.Now, NewError: newAPIError,
+		DeviceKey: deviceKey, SessionKey: sessionKey, Logger: log, Now: cfg.Now, NewError: newAPIError,
 	})
 	sessions := session.Config{
 		EnvironmentID: cfg.EnvironmentID, API: c.api, Logger: log,
@@ -418,6 +421,20 @@ func (c *Client) UpdateProfile(ctx context.Context, fields map[string]string) er
 // a wallet that was delegated to the app.
 func (c *Client) EmbeddedWallet(ctx context.Context, walletID string, d Delegation) (EmbeddedWallet, error) {
 	return c.wallets().read(ctx, walletID, d)
+}
+
+// WalletBackup fetches the backup of a wallet's share, still encrypted. The package
+// wallet does the whole job. w is from [Client.EmbeddedWallet], and header has any extra
+// headers for the backup host. It needs Config.SessionKey. If Dynamic keeps no backup
+// of the wallet, the error matches wallet.ErrNoBackup.
+func (c *Client) WalletBackup(ctx context.Context, w EmbeddedWallet, header http.Header) (Backup, error) {
+	return backups{c.env.environmentID, c.sessions, &c.gated}.fetch(ctx, w, header)
+}
+
+// RevokeDelegation tells Dynamic that the app gives up a delegated wallet. It is safe
+// to repeat. The package bot also removes the share that the app has stored.
+func (c *Client) RevokeDelegation(ctx context.Context, walletID, apiToken string) error {
+	return c.wallets().revoke(ctx, walletID, Delegation{APIToken: apiToken})
 }
 
 // ExportWallet steps up, and opens the room in which a wallet's key is exported. It

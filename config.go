@@ -4,19 +4,16 @@ import (
 	"cmp"
 	"context"
 	"crypto"
-	"crypto/ecdsa"
-	"crypto/elliptic"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"reflect"
 	"strings"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -71,6 +68,16 @@ type Config struct {
 	// registration knows this machine again.
 	DeviceKey crypto.Signer
 
+	// SessionKey is a P-256 key that each sign-in of this client is bound to. Restoring
+	// a wallet's share needs it. Keep it for as long as you keep the session, and give
+	// each user their own.
+	SessionKey crypto.Signer
+	// BackupURL is the API of the host that keeps the backups of shares, in the form of
+	// BaseURL. It defaults to Dynamic's only where BaseURL is on app.dynamicauth.com or
+	// app.dynamic.xyz. With any other it must be set before a restore. If the environment
+	// has a backup host of its own, put that here: the client does not look it up.
+	BackupURL string
+
 	// ConfirmMinAge, if it is set, makes Confirm take only a credential that the user
 	// has had for this long, on Dynamic's clock. A credential with no date counts as
 	// new, and so do recovery codes. If none is left, the error is ErrNoMethod, and
@@ -91,20 +98,8 @@ func (cfg Config) Format(f fmt.State, _ rune) {
 // LogValue logs what Format prints.
 func (cfg Config) LogValue() slog.Value { return printed(cfg) }
 
-// defaultBase is the pool that clients share. It has a deadline for everything
-// but a reply's body, which may be a long-lived stream.
-var defaultBase = &http.Transport{
-	Proxy:                 http.ProxyFromEnvironment,
-	DialContext:           (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
-	TLSHandshakeTimeout:   10 * time.Second,
-	ResponseHeaderTimeout: time.Minute,
-	// Shorter than the minute after which load balancers commonly hang up: a
-	// write that meets a closing connection cannot always be resent.
-	IdleConnTimeout:     50 * time.Second,
-	MaxIdleConnsPerHost: 64,
-	ForceAttemptHTTP2:   true,
-	HTTP2:               &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
-}
+// defaultBase is the pool that clients share.
+var defaultBase = api.NewPool()
 
 var silent = slog.New(slog.DiscardHandler)
 
@@ -117,7 +112,7 @@ func cleanConfig(cfg *Config) (err error) {
 	if cfg.Origin, err = clean.Origin(cfg.Origin); err != nil {
 		return err
 	}
-	if cfg.Header, err = clean.Header(cfg.Header); err != nil {
+	if cfg.Header, err = clean.Header("Config.Header", cfg.Header); err != nil {
 		return err
 	}
 	if cfg.Session != "" {
@@ -127,10 +122,8 @@ func cleanConfig(cfg *Config) (err error) {
 	}
 	cfg.Pacer = cmp.Or(cfg.Pacer, new(Pacer))
 	switch {
-	case holdsNil(cfg.Store) || holdsNil(cfg.DeviceKey) || holdsNil(cfg.Base):
-		return errs.Invalid("Config.Store, DeviceKey or Base is a nil pointer: check the error from making it")
-	case cfg.DeviceKey != nil && !isP256(cfg.DeviceKey):
-		return errs.Invalid("Config.DeviceKey must be an ECDSA key on P-256")
+	case holdsNil(cfg.Store) || holdsNil(cfg.DeviceKey) || holdsNil(cfg.SessionKey) || holdsNil(cfg.Base):
+		return errs.Invalid("Config.Store, DeviceKey, SessionKey or Base is a nil pointer: check the error from making it")
 	case cfg.Identity.Method == nil && cfg.Identity.Credential != (Credential{}):
 		return errs.Invalid("Config.Identity has no Method")
 	case cfg.ConfirmMinAge < 0:
@@ -152,12 +145,4 @@ func cleanConfig(cfg *Config) (err error) {
 func holdsNil(v any) bool {
 	value := reflect.ValueOf(v)
 	return value.Kind() == reflect.Pointer && value.IsNil()
-}
-
-func isP256(key crypto.Signer) bool {
-	ok, _ := guard.Call("the key", func() (bool, error) { // one that is cut short panics
-		public, isECDSA := key.Public().(*ecdsa.PublicKey)
-		return isECDSA && public.Curve == elliptic.P256(), nil
-	})
-	return ok
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -25,6 +26,18 @@ type EmbeddedWallet struct {
 	Chain   Chain
 	// Path is the derivation path. It is empty if the key is not derived.
 	Path []uint32
+
+	// The rest is known only of the signed-in user's own wallet, and may be empty.
+
+	// Name says who keeps the key. Only a wallet named dynamicwaas has shares.
+	Name string
+	// Variant names another kind of key than the chain's usual one.
+	Variant string
+	// ShareSetID names the set that the user's own share belongs to.
+	ShareSetID string
+
+	id        string
+	keyShares []wire.KeyShare
 }
 
 // ExportRequest names the embedded wallet whose key is to be exported.
@@ -55,13 +68,17 @@ type SignRequest struct {
 	Delegation Delegation
 
 	Context       json.RawMessage // optional: what Dynamic's policies judge the message by
-	ShareSetID    string          // optional
+	ShareSetID    string          // optional; it outranks Delegation.ShareSetID
 	RoomID        string          // optional, and not with Delegation: a room made earlier
 	BitcoinConfig json.RawMessage // optional, and not with Delegation
 
 	// Description is as in an ExportRequest. Whatever it says, a single-use approval
 	// is bound to the wallet and the message.
 	Description string
+
+	// BeforeSend, if it is set, runs before each attempt to send the request, after
+	// any proof and any other wait. Its error stops the request unsent.
+	BeforeSend func(context.Context) error
 }
 
 // LogValue logs the wallet, and neither the message nor the delegation's secrets.
@@ -74,6 +91,7 @@ func (r SignRequest) LogValue() slog.Value {
 type Delegation struct {
 	APIToken     string // the environment's, starting dyn_
 	WalletAPIKey string // from the delegation webhook
+	ShareSetID   string // from the same webhook, if it has one
 }
 
 // Format prints the delegation without its secrets.
@@ -147,7 +165,8 @@ func (w wallets) sign(ctx context.Context, r SignRequest) (*Room, error) {
 	}
 	body := wire.Sign{
 		Message: r.Message, IsFormatted: r.IsFormatted, RoomID: r.RoomID,
-		Context: r.Context, BitcoinConfig: r.BitcoinConfig, ShareSetID: r.ShareSetID,
+		Context: r.Context, BitcoinConfig: r.BitcoinConfig,
+		ShareSetID: cmp.Or(r.ShareSetID, r.Delegation.ShareSetID),
 	}
 	if (r.Message == "") == (len(r.Bytes) == 0) {
 		return nil, errs.Invalid("stepup: set one of SignRequest.Message and SignRequest.Bytes")
@@ -155,6 +174,14 @@ func (w wallets) sign(ctx context.Context, r SignRequest) (*Room, error) {
 		body.Message = "0x" + hex.EncodeToString(r.Bytes)
 	}
 	call := api.Call{Path: "waas/" + id + "/signMessage", Header: api.StreamHeader(), In: body}
+	if r.BeforeSend != nil {
+		call.BeforeSend = func(ctx context.Context) error {
+			_, err := guard.Go(ctx, "SignRequest.BeforeSend", func() (struct{}, error) {
+				return struct{}{}, r.BeforeSend(ctx)
+			})
+			return err
+		}
+	}
 	if r.Delegation == (Delegation{}) {
 		return w.openRoom(ctx, w.sessions.Require, call, r.Description)
 	}
@@ -224,29 +251,56 @@ func (w wallets) read(ctx context.Context, walletID string, d Delegation) (Embed
 	}
 	for _, cred := range user.Credentials {
 		if cred.ID == id && credentialFrom(cred).Embedded {
-			return embeddedWallet(cred.Address, Chain(cred.Chain), cred.Properties().DerivationPath)
+			return ownWallet(cred)
 		}
 	}
 	return EmbeddedWallet{}, errs.Invalid("stepup: the user has no embedded wallet %s: Credentials lists the ids", id)
 }
 
-var delegatedChains = map[string]Chain{"EVM": ChainEVM, "SVM": ChainSolana, "SOL": ChainSolana}
-
-func (w wallets) readDelegated(ctx context.Context, id string, d Delegation) (EmbeddedWallet, error) {
-	token, err := d.cleanAPIToken()
+func ownWallet(cred wire.Credential) (EmbeddedWallet, error) {
+	p := cred.Properties()
+	w, err := embeddedWallet(cred.Address, Chain(cred.Chain), p.DerivationPath)
 	if err != nil {
 		return EmbeddedWallet{}, err
 	}
+	w.Name, w.Variant, w.ShareSetID = cred.WalletName(), p.Settings.Value.Variant, p.ShareSetID.Value
+	w.id, w.keyShares = cred.ID, p.KeyShares.Value
+	return w, nil
+}
+
+var delegatedChains = map[string]Chain{"EVM": ChainEVM, "SVM": ChainSolana, "SOL": ChainSolana}
+
+func (w wallets) readDelegated(ctx context.Context, id string, d Delegation) (EmbeddedWallet, error) {
 	var reply wire.DelegatedWallet
-	_, err = w.gated.api.Do(ctx, api.Call{
-		Method: http.MethodGet, Area: api.Server, Path: "waas/" + id, Out: &reply,
-		Header: http.Header{api.HeaderAuthorization: {api.BearerPrefix + token}}, Secrets: []string{token},
-	})
-	if err != nil {
+	if err := w.asApp(ctx, d, api.Call{Method: http.MethodGet, Path: "waas/" + id, Out: &reply}); err != nil {
 		return EmbeddedWallet{}, err
 	}
 	found := reply.Wallet
 	return embeddedWallet(found.Address, cmp.Or(delegatedChains[found.Chain], Chain(found.Chain)), found.DerivationPath)
+}
+
+func (w wallets) revoke(ctx context.Context, walletID string, d Delegation) error {
+	id, err := clean.ID("stepup: the wallet id", walletID)
+	if err != nil {
+		return err
+	}
+	err = w.asApp(ctx, d, api.Call{Method: http.MethodDelete, Path: "waas/" + id + "/delegatedAccess"})
+	if statusOf(err) == http.StatusNotFound {
+		return nil // the wallet is not delegated
+	}
+	return err
+}
+
+// asApp makes a call with the environment's API token, and no session.
+func (w wallets) asApp(ctx context.Context, d Delegation, call api.Call) error {
+	token, err := d.cleanAPIToken()
+	if err != nil {
+		return err
+	}
+	call.Area, call.Secrets = api.Server, []string{token}
+	call.Header = http.Header{api.HeaderAuthorization: {api.BearerPrefix + token}}
+	_, err = w.gated.api.Do(ctx, call)
+	return err
 }
 
 func embeddedWallet(address string, chain Chain, path string) (EmbeddedWallet, error) {

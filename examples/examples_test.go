@@ -16,6 +16,10 @@ import (
 	"testing"
 	"testing/fstest"
 
+	"github.com/ethereum/go-ethereum/accounts/keystore"
+	"github.com/ethereum/go-ethereum/common/hexutil"
+	"github.com/ethereum/go-ethereum/crypto"
+
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/stepuptest"
 )
@@ -34,7 +38,7 @@ func TestExamples(t *testing.T) {
 	}
 
 	for name, want := range map[string]map[string]int{
-		"export": {"Prompt: confirm that you want to export": 2, "answers by itself": 2, "is open": 2, "sandbox stood in": 1},
+		"export": {"Prompt: confirm that you want to export": 1, "answers by itself": 3, "sandbox stood in": 1, "Signed out": 1},
 		"link":   {"Prompt:": 1, "Linked wallet 0x": 1, "Unlinked wallet 0x": 1, "Proofs: 1\n": 1},
 		"bot": {
 			"webhook delivered wallet 0x": 1, "Signed 100 transactions": 1, "Refused a payment": 1, "delegation was revoked": 1,
@@ -52,47 +56,84 @@ func TestExamples(t *testing.T) {
 		})
 	}
 
-	t.Run("export ends with the address of the wallet that was approved", func(t *testing.T) {
-		addresses := regexp.MustCompile(`0x[[:xdigit:]]+`).FindAllString(string(rig.Must(command("export").Output())(t)), -1)
-		rig.Equal(t, len(addresses), 4) // two prompts, the wallet and the key
-		rig.Equal(t, len(slices.Compact(addresses)), 1)
+	t.Run("link on a terminal", func(t *testing.T) {
+		cmd := command("link")
+		typeCode(rig.StartTerminal(t, cmd))
+		rig.OK(t, cmd.Wait())
 	})
 
-	for name, proofs := range map[string]int{"export": 2, "link": 1} {
-		t.Run(name+" on a terminal", func(t *testing.T) {
-			cmd := command(name)
-			term := rig.StartTerminal(t, cmd)
-			for range proofs {
-				term.Expect("Your code is ")
-				term.Answer("): ", term.Expect("\r\n")+"\r")
-			}
-			rig.OK(t, cmd.Wait())
-		})
-	}
-
-	t.Run("export in a given environment", func(t *testing.T) {
+	t.Run("export shows the chosen wallet's address and no key, whatever the environment says", func(t *testing.T) {
 		r := rig.New(t)
-		r.Configure(stepuptest.Settings{OTP: "007311"})
-		env := []string{"DYNAMIC_BASE_URL=" + r.BaseURL, "DYNAMIC_ENVIRONMENT_ID=" + r.EnvironmentID, "DYNAMIC_SESSION=" + r.Cfg.Session}
-		out, _ := command("export", env...).CombinedOutput()
+		out := rig.Must(command("export", "DYNAMIC_ENVIRONMENT_ID="+r.EnvironmentID, "DYNAMIC_BASE_URL="+r.BaseURL).Output())(t)
+		addresses := regexp.MustCompile(`0x[[:xdigit:]]{40,}`).FindAllString(string(out), -1)
+		rig.Equal(t, len(addresses) >= 3, true) // the prompt, the wallet and the key
+		rig.Equal(t, len(slices.Compact(addresses)), 1)
+		r.Count("", 0)
+	})
+
+	t.Run("export writes the key to a new private file", func(t *testing.T) {
+		file := filepath.Join(t.TempDir(), "key")
+		out := string(rig.Must(command("export -out " + file).Output())(t))
+		written := string(rig.Must(os.ReadFile(file))(t))
+		key := rig.Must(crypto.HexToECDSA(written[2:66]))(t)
+		rig.Equal(t, strings.Contains(out, crypto.PubkeyToAddress(key.PublicKey).Hex()), true)
+		rig.Equal(t, strings.Contains(out, written[2:66]), false)
+		rig.Equal(t, rig.Must(os.Stat(file))(t).Mode().Perm(), 0o600)
+
+		rig.Says(t, command("export -out "+file).Run(), "exit status 1")
+		rig.Equal(t, string(rig.Must(os.ReadFile(file))(t)), written)
+	})
+
+	t.Run("export on a terminal, with a wrong password", func(t *testing.T) {
+		file := filepath.Join(t.TempDir(), "key.json")
+		cmd := command("export -keystore -show -out " + file)
+		term := rig.StartTerminal(t, cmd)
+		typeCode(term)
+		term.Answer("Wallet [1]: ", "3\r")
+		term.Answer("from 1 to 2", "1\r")
+		term.Answer("for the keystore: ", "plum！\r")
+		term.Answer("again: ", "plum！\r")
+		term.Expect("Warning: wallets disagree")
+		term.Answer("Password (hidden): ", "wrong\r")
+		term.Expect("That password is not right. You have 2 tries left.")
+		term.Answer("Password (hidden): ", "correct horse\r")
+		typeCode(term)
+		term.Expect("The private key:")
+		shown := strings.TrimSpace(term.Expect("\r\n"))
+		term.Expect("Signed out.")
+		rig.OK(t, cmd.Wait())
+		key := rig.Must(keystore.DecryptKey(rig.Must(os.ReadFile(file))(t), "plum！"))(t)
+		rig.Equal(t, hexutil.Encode(crypto.FromECDSA(key.PrivateKey)), shown)
+	})
+
+	t.Run("export signs out and leaves no file after Ctrl-C", func(t *testing.T) {
+		file := filepath.Join(t.TempDir(), "key")
+		cmd := command("export -out " + file)
+		term := rig.StartTerminal(t, cmd)
+		typeCode(term)
+		term.Answer("Wallet [1]: ", "\x03")
+		term.Expect("Signed out.")
+		rig.Says(t, cmd.Wait(), "exit status 1")
+		rig.Is(t, rig.Err(os.Stat(file)), os.ErrNotExist)
+	})
+
+	t.Run("export in a given environment restores the share and hands its room to Node", func(t *testing.T) {
+		r := rig.New(t)
+		r.Configure(stepuptest.Settings{OTP: "007311", DeviceRegistration: true, BackupVersion: "v1"})
+		flags := "export -relay 127.0.0.1:1 -base-url " + r.BaseURL + " -backup-url " + r.BackupURL + " -env " + r.EnvironmentID
+		out, _ := command(flags).CombinedOutput()
 		rig.Equal(t, strings.Contains(string(out), "set all of"), true)
 
-		term := rig.StartTerminal(t, command("export", append(env, "DYNAMIC_WALLET_ID="+r.User.WalletID)...))
+		term := rig.StartTerminal(t, command(flags+" -email "+r.User.Email+" -node "+mockLibrary(t)))
 		term.Answer("resend): ", "007311\r")
+		term.Expect("paste it here: ")
+		term.Answer("", r.Inbox(r.User.Email)[1].Link+"\r")
 		term.Answer("resend): ", "007311\r")
-		term.Expect("No key was exported")
-		r.Count(rig.Export, 2)
-	})
-
-	t.Run("export with a share hands its room to Node", func(t *testing.T) {
-		r := rig.New(t)
-		r.Configure(stepuptest.Settings{OTP: "007311"})
-		term := rig.StartTerminal(t, command("export",
-			"DYNAMIC_BASE_URL="+r.BaseURL, "DYNAMIC_ENVIRONMENT_ID="+r.EnvironmentID, "DYNAMIC_SESSION="+r.Cfg.Session,
-			"DYNAMIC_WALLET_ID="+r.User.WalletID, "DYNAMIC_SHARE="+string(r.User.Share().Bytes()), "DYNAMIC_NODE_DIR="+mockLibrary(t)))
-		term.Answer("resend): ", "007311\r")
-		term.Expect("the mock was sent to room ")
-		rig.Equal(t, term.Expect("\r\n"), r.Rooms()[0].ID[:6])
+		term.Expect("Signed out.")
+		term.Expect("the ceremony failed")
+		r.Count("POST waas/*/keyShares/recover", 1)
+		r.Count(rig.Export, 1)
+		r.Count("POST revoke", 1)
 	})
 
 	t.Run("bot -node hands its room to Node", func(t *testing.T) {
@@ -108,6 +149,12 @@ func TestExamples(t *testing.T) {
 		term.Expect("the mock was sent to room ")
 		rig.Equal(t, term.Expect("\r\n"), r.Rooms()[0].ID[:6])
 	})
+}
+
+// typeCode types the code that an example shows from the sandbox's inbox.
+func typeCode(term *rig.Terminal) {
+	term.Expect("Your code is ")
+	term.Answer("): ", term.Expect("\r\n")+"\r")
 }
 
 // mockLibrary returns a folder with a mock of Dynamic's MPC library, which joins

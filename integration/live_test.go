@@ -20,13 +20,10 @@ import (
 // TestLive tries the assumptions of docs/protocol.md on a Dynamic sandbox
 // environment. It is the only test that leaves this machine, and only when asked.
 func TestLive(t *testing.T) {
-	email, otp := os.Getenv("DYNAMIC_TEST_EMAIL"), os.Getenv("DYNAMIC_TEST_OTP")
-	if email == "" && otp == "" {
+	if os.Getenv("DYNAMIC_TEST_EMAIL")+os.Getenv("DYNAMIC_TEST_OTP") == "" {
 		t.Skip("opt-in: see docs/protocol.md")
 	}
-	if otp == "" || !strings.Contains(email, "+dynamic_test@") {
-		t.Fatal("set DYNAMIC_TEST_OTP, and DYNAMIC_TEST_EMAIL to a test account, which has +dynamic_test before its @")
-	}
+	email, otp := testAccount(t)
 	verdicts := probe(t, stepup.Config{
 		EnvironmentID: os.Getenv("DYNAMIC_ENVIRONMENT_ID"),
 		BaseURL:       cmp.Or(os.Getenv("DYNAMIC_BASE_URL"), "https://app.dynamicauth.com/api/v0"),
@@ -38,6 +35,14 @@ func TestLive(t *testing.T) {
 			t.Fail()
 		}
 	}
+}
+
+func testAccount(t *testing.T) (email, otp string) {
+	email, otp = os.Getenv("DYNAMIC_TEST_EMAIL"), os.Getenv("DYNAMIC_TEST_OTP")
+	if otp == "" || !strings.Contains(email, "+dynamic_test@") {
+		t.Fatal("set DYNAMIC_TEST_OTP, and DYNAMIC_TEST_EMAIL to a test account, which has +dynamic_test before its @")
+	}
+	return email, otp
 }
 
 func assumptions(t *testing.T) (ids []string) {

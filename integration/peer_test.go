@@ -26,7 +26,9 @@ func TestOfficialJavaScriptClientPassesAgainstTheSandbox(t *testing.T) {
 		rig.Missing(t, "Dynamic's JavaScript client (.ci/run installs it)")
 	}
 	sandbox := build(t, "./cmd/stepup-sandbox")
-	for script, want := range map[string]string{"journey.mjs": "14 passed, 0 failed", "control.mjs": "6 passed"} {
+	for script, want := range map[string]string{
+		"journey.mjs": "14 passed, 0 failed", "control.mjs": "6 passed", "restore.mjs": "session was accepted",
+	} {
 		node := exec.Command("bash", "testdata/peer/run", sandbox)
 		node.Env = append(os.Environ(), "SCRIPT="+script)
 		if out, err := node.CombinedOutput(); err != nil || !strings.Contains(string(out), want) {

@@ -27,6 +27,9 @@ type call struct {
 	cookie *http.Cookie // for the reply to set
 }
 
+// slowReply makes a reply once the server has been unlocked.
+type slowReply func() any
+
 // refusal is an error that the API reports.
 type refusal struct {
 	status        int
@@ -61,6 +64,9 @@ func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, nam
 		}
 		s.record(Request{Route: name, Status: statusOf(reply, err, fault), TokenID: tokenID(req.Header.Get(elevatedHeader))})
 	})
+	if slow, ok := reply.(slowReply); ok && fault == nil {
+		reply = slow()
+	}
 	w.Header().Set("Date", c.now.UTC().Format(http.TimeFormat))
 	w.Header().Set("X-Request-Id", newID())
 	if c.cookie != nil && fault == nil && err == nil {

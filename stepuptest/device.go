@@ -2,12 +2,7 @@ package stepuptest
 
 import (
 	"cmp"
-	"crypto/ecdsa"
-	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/sha256"
-	"encoding/hex"
-	"math/big"
 	"net/http"
 	"strconv"
 	"time"
@@ -64,19 +59,11 @@ func (c *call) checkDevice() error {
 	if nonce == "" && public == "" {
 		return nil
 	}
-	point, _ := hex.DecodeString(public)
-	signature, _ := hex.DecodeString(c.req.Header.Get("X-Dynamic-Device-Signed-Nonce"))
-	x, y := elliptic.UnmarshalCompressed(elliptic.P256(), point)
-	if c.nonces.spend(nonce, c.now) && x != nil && len(signature) == 64 {
-		uncompressed := append(append([]byte{4}, x.FillBytes(make([]byte, 32))...), y.FillBytes(make([]byte, 32))...)
-		key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), uncompressed)
-		digest := sha256.Sum256([]byte(nonce))
-		if err == nil && ecdsa.Verify(key, digest[:], new(big.Int).SetBytes(signature[:32]), new(big.Int).SetBytes(signature[32:])) {
-			c.device = public
-			return nil
-		}
+	if !c.nonces.spend(nonce, c.now) || !signedBy(public, nonce, c.req.Header.Get("X-Dynamic-Device-Signed-Nonce")) {
+		return refuse(http.StatusBadRequest, "", "The device's signature or nonce is not valid")
 	}
-	return refuse(http.StatusBadRequest, "", "The device's signature or nonce is not valid")
+	c.device = public
+	return nil
 }
 
 // registration is an emailed link that admits one device.

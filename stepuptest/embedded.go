@@ -1,6 +1,7 @@
 package stepuptest
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/subtle"
 	"encoding/json"
@@ -22,22 +23,24 @@ type Wallet struct {
 	Address string
 	Chain   stepup.Chain
 
-	owner  *User
-	key    wholekey.Key
-	secret string // of the wallet's own share
+	owner   *User
+	key     wholekey.Key
+	secret  string            // of the wallet's own share
+	listing *walletProperties // as the user's credential has it; the server's lock guards it
 
 	// The server's lock guards these.
 	grant     grant
+	backup    backup
 	lastEvent time.Time
 }
 
 // grant is one delegation of a wallet to the app.
 type grant struct {
-	apiKey, secret string
-	revoked        bool
+	apiKey, secret, shareSetID string
+	revoked                    bool
 }
 
-func newGrant() grant { return grant{apiKey: rand.Text(), secret: rand.Text()} }
+func newGrant() grant { return grant{apiKey: rand.Text(), secret: rand.Text(), shareSetID: newID()} }
 
 // Wallet returns the wallet that User.WalletID names, which is an EVM wallet.
 func (u *User) Wallet() *Wallet { return u.wallet }
@@ -65,10 +68,16 @@ func (u *User) AddWallet(chain stepup.Chain) (w *Wallet, err error) {
 func (u *User) addWallet(chain stepup.Chain, key wholekey.Key) *Wallet {
 	cred := walletCredential(string(chain), key.Address())
 	cred.WalletName, cred.WalletProvider, cred.SignInEnabled = "dynamicwaas", "embeddedWallet", false
-	cred.Properties = &walletProperties{Scheme: "TWO_OF_TWO", Path: pathJSON(key.Path())}
+	listing := &walletProperties{
+		Scheme: "TWO_OF_TWO", Path: pathJSON(key.Path()), ShareSetID: newID(),
+		KeyShares: []keyShareJSON{{
+			ID: newID(), ExternalID: newID(), Location: cmp.Or(u.server.settings.BackupLocation, atDynamic),
+		}},
+	}
+	cred.embeddedJSON = embeddedJSON{listing, listing, cred.WalletName}
 	w := &Wallet{
 		ID: u.add(cred).ID, Address: cred.Address, Chain: chain,
-		owner: u, key: key, secret: rand.Text(), grant: newGrant(),
+		owner: u, key: key, secret: rand.Text(), grant: newGrant(), listing: listing,
 	}
 	u.server.wallets[w.ID] = w
 	return w
@@ -92,9 +101,11 @@ func (w *Wallet) Share() mpc.Share { return w.share(w.secret) }
 // that were opened with [Wallet.Delegation], and it cannot export.
 func (w *Wallet) DelegatedShare() mpc.Share { return w.share(w.latestGrant().secret) }
 
-// Delegation returns the app's API token, and the API key of the latest delegation.
+// Delegation returns the app's API token, and the API key and the share set of the
+// latest delegation.
 func (w *Wallet) Delegation() stepup.Delegation {
-	return stepup.Delegation{APIToken: w.owner.server.apiToken, WalletAPIKey: w.latestGrant().apiKey}
+	g := w.latestGrant()
+	return stepup.Delegation{APIToken: w.owner.server.apiToken, WalletAPIKey: g.apiKey, ShareSetID: g.shareSetID}
 }
 
 func (w *Wallet) latestGrant() (g grant) {
@@ -105,14 +116,19 @@ func (w *Wallet) latestGrant() (g grant) {
 // Format prints the wallet's address, and none of its secrets.
 func (w *Wallet) Format(f fmt.State, _ rune) { fmt.Fprintf(f, "stepuptest.Wallet{%s}", w.Address) }
 
-// embeddedJSON is the part of a credential that only an embedded wallet has.
+// embeddedJSON is the part of a credential that only an embedded wallet has. Dynamic's
+// wallet packages read the second spelling.
 type embeddedJSON struct {
-	Properties *walletProperties `json:"wallet_properties,omitempty"`
+	Properties      *walletProperties `json:"wallet_properties,omitempty"`
+	CamelProperties *walletProperties `json:"walletProperties,omitempty"`
+	CamelName       string            `json:"walletName,omitempty"`
 }
 
 type walletProperties struct {
-	Scheme string `json:"thresholdSignatureScheme"`
-	Path   string `json:"derivationPath"`
+	Scheme     string         `json:"thresholdSignatureScheme"`
+	Path       string         `json:"derivationPath"`
+	ShareSetID string         `json:"shareSetId,omitempty"`
+	KeyShares  []keyShareJSON `json:"keyShares,omitempty"`
 }
 
 // pathJSON writes a derivation path as Dynamic does: {"0":44,"1":60}.
@@ -151,6 +167,15 @@ func (c *call) authenticateApp(a access) error {
 	return nil
 }
 
+// ownWallet returns the wallet in the path, if it is the user's.
+func (c *call) ownWallet() (*Wallet, error) {
+	w := c.wallets[c.req.PathValue("wallet")]
+	if w == nil || w.owner != c.user {
+		return nil, invalid("invalid_wallet_id", "The user has no such embedded wallet")
+	}
+	return w, nil
+}
+
 func (c *call) getWallet() (any, error) {
 	w := c.wallets[c.req.PathValue("wallet")]
 	if w == nil {
@@ -166,4 +191,14 @@ func (c *call) getWallet() (any, error) {
 	return struct {
 		Wallet walletJSON `json:"wallet"`
 	}{walletJSON{w.ID, w.Address, w.chainName(), properties}}, nil
+}
+
+// revokeDelegation ends a delegation at the app's wish. It sends no webhook.
+func (c *call) revokeDelegation() (any, error) {
+	w := c.wallets[c.req.PathValue("wallet")]
+	if w == nil || w.grant.revoked {
+		return nil, refuse(http.StatusNotFound, "", "The wallet is not delegated")
+	}
+	w.grant.revoked = true
+	return nil, nil
 }

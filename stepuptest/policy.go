@@ -10,7 +10,7 @@ import (
 )
 
 // Policy is how the environment treats one scope. By default every scope is
-// enforced but wallet:sign, and only wallet:export and wallet:sign are single-use.
+// enforced but wallet:sign and wallet:restore, and only wallet:export and wallet:sign are single-use.
 type Policy struct {
 	Enforced bool
 	// SingleUse cannot be turned off for wallet:export.
@@ -25,16 +25,17 @@ func (s *Server) SetPolicy(scope stepup.Scope, p Policy) {
 }
 
 const (
-	scopeExport = "wallet:export"
-	scopeSign   = "wallet:sign"
-	scopeLink   = "credential:link"
-	scopeUnlink = "credential:unlink"
+	scopeExport  = "wallet:export"
+	scopeSign    = "wallet:sign"
+	scopeRestore = "wallet:restore"
+	scopeLink    = "credential:link"
+	scopeUnlink  = "credential:unlink"
 )
 
 func (s *Server) policy(scope string) Policy {
 	p, set := s.policies[stepup.Scope(scope)]
 	if !set {
-		p = Policy{Enforced: scope != scopeSign, SingleUse: scope == scopeSign}
+		p = Policy{Enforced: scope != scopeSign && scope != scopeRestore, SingleUse: scope == scopeSign}
 	}
 	if p.SingleUse = p.SingleUse || scope == scopeExport; p.SingleUse {
 		p.Life = cmp.Or(p.Life, 5*time.Minute)

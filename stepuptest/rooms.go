@@ -16,6 +16,8 @@ type Room struct {
 	WalletID string `json:"walletId"`
 	// Open is true until the room has served, or its stream has ended.
 	Open bool `json:"open"`
+	// ShareSetID is empty if the request named no share set.
+	ShareSetID string `json:"shareSetId,omitempty"`
 
 	// ExportID is set for an export, and the rest for a signature.
 	ExportID    string          `json:"exportId,omitempty"`
@@ -39,33 +41,38 @@ func (s *Server) EndRoom(id, failure string) (open bool) {
 	}{failure}})
 }
 
+// ResetStream drops the connection of a room's stream, as a proxy might, and leaves the
+// room open. It reports whether the stream was open.
+func (s *Server) ResetStream(id string) (open bool) { return s.rooms.reset(id) }
+
 func (c *call) export() (any, error) {
-	var in struct{ ExportID string }
+	var in struct{ ExportID, ShareSetID string }
 	if c.decode(&in) != nil || in.ExportID == "" {
 		return nil, refuse(http.StatusBadRequest, "", "exportId is required")
 	}
-	return c.grantRoom(Room{ExportID: in.ExportID})
+	return c.grantRoom(Room{ExportID: in.ExportID, ShareSetID: in.ShareSetID})
 }
 
 func (c *call) sign() (any, error) {
 	var in struct {
-		Message     string
-		IsFormatted bool
-		Context     json.RawMessage
+		Message, ShareSetID string
+		IsFormatted         bool
+		Context             json.RawMessage
 	}
 	if c.decode(&in) != nil || in.Message == "" {
 		return nil, refuse(http.StatusBadRequest, "", "message is required")
 	}
 	return c.grantRoom(Room{
-		Message: in.Message, IsFormatted: in.IsFormatted, Context: in.Context, Delegated: c.session == nil,
+		Message: in.Message, IsFormatted: in.IsFormatted, Context: in.Context,
+		ShareSetID: in.ShareSetID, Delegated: c.session == nil,
 	})
 }
 
 // grantRoom returns the room that the reply is to open.
 func (c *call) grantRoom(r Room) (any, error) {
-	w := c.wallets[c.req.PathValue("wallet")]
-	if w == nil || w.owner != c.user {
-		return nil, invalid("invalid_wallet_id", "The user has no such embedded wallet")
+	w, err := c.ownWallet()
+	if err != nil {
+		return nil, err
 	}
 	// Dynamic's MPC library takes only 32 hex digits as a room's id.
 	r.ID, r.WalletID = strings.ReplaceAll(newID(), "-", ""), w.ID
@@ -115,13 +122,16 @@ func (l *roomList) serve(w http.ResponseWriter, req *http.Request, r Room) {
 	}
 	last := make(chan streamEvent, 1)
 	l.add(openRoom{r, last})
-	defer l.end(r.ID, streamEvent{})
 
 	w.Header().Set("Content-Type", "text/event-stream")
 	streamEvent{"room_created", created}.write(w)
 	select {
 	case <-req.Context().Done():
-	case event := <-last:
+		l.end(r.ID, streamEvent{})
+	case event, ok := <-last:
+		if !ok {
+			panic(http.ErrAbortHandler) // net/http's way to drop a connection
+		}
 		event.write(w)
 	}
 }
@@ -143,6 +153,17 @@ func (l *roomList) end(id string, last streamEvent) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.close(id, last)
+}
+
+func (l *roomList) reset(id string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	r := l.open[id]
+	if r.last != nil {
+		close(r.last)
+		l.open[id] = openRoom{Room: r.Room}
+	}
+	return r.last != nil
 }
 
 func (l *roomList) close(id string, last streamEvent) bool {

@@ -8,7 +8,11 @@ import (
 	"github.com/stepup-go/stepup/internal/cors"
 )
 
-const apiPath = "/api/v0"
+const (
+	apiPath = "/api/v0"
+	// backupPath stands for the backup host.
+	backupPath = "/backup" + apiPath
+)
 
 // access is who may call a route.
 type access int
@@ -19,6 +23,7 @@ const (
 	enrolment         // a finished session, or one that waits for its first factor
 	onboarding        // a session that is past MFA, finished or not
 	signedIn          // a finished session
+	restoring         // a finished session that its key has signed, at the backup host
 	app               // an API token
 	delegation        // an API token and a wallet's API key
 )
@@ -83,6 +88,9 @@ var routes = []route{
 
 	{"POST waas/{wallet}/privateKey/export", signedIn, scopeExport, (*call).export},
 	{"POST waas/{wallet}/signMessage", signedIn, scopeSign, (*call).sign},
+	{"GET waas/keyShares/backup/token", signedIn, "", (*call).backupToken},
+	{"POST waas/{wallet}/keyShares/recover", restoring, scopeRestore, (*call).recoverShares},
+	{"DELETE waas/{wallet}/delegatedAccess", app, "", (*call).revokeDelegation},
 	{"GET waas/{wallet}", app, "", (*call).getWallet},
 	{"POST waas/{wallet}/delegatedAccess/signMessage", delegation, scopeSign, (*call).sign},
 
@@ -128,6 +136,8 @@ func (s *Server) handler() http.Handler {
 		prefix := sdk
 		if r.access.byApp() {
 			prefix = server
+		} else if r.access == restoring {
+			prefix = backupPath + "/sdk/" + s.EnvironmentID + "/"
 		}
 		mount(method+" "+prefix+path, prefix, r)
 	}

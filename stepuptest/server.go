@@ -43,8 +43,8 @@ type TB interface {
 
 // Server is one Dynamic environment. Its methods are safe for concurrent use.
 type Server struct {
-	// BaseURL and EnvironmentID are for a client's configuration.
-	BaseURL, EnvironmentID string
+	// BaseURL, BackupURL and EnvironmentID are for a client's configuration.
+	BaseURL, BackupURL, EnvironmentID string
 
 	root      string // the URL without the API's path
 	http      *http.Server
@@ -53,6 +53,7 @@ type Server struct {
 	offset    atomic.Int64 // how far the clock has been moved
 	apiToken  string
 	rooms     roomList
+	sealing   chan struct{} // held while a backup is sealed, which may take 64 MiB
 
 	mu       sync.Mutex // guards all below, and every User
 	settings Settings
@@ -69,6 +70,7 @@ type Server struct {
 	sessions      ledger[*session]
 	elevated      ledger[struct{}] // the ids of tokens that can still be spent
 	nonces        nonceSet
+	backupTokens  ledger[string]   // the id of the session that each stands for
 	assertions    ledger[struct{}] // the ids of assertions that have been used
 	verifications ledger[*verification]
 	ceremonies    ledger[ceremony]
@@ -120,12 +122,13 @@ func NewHandler(url string) (*Server, http.Handler) {
 		transport:     &http.Transport{MaxIdleConnsPerHost: 256},
 		apiToken:      "dyn_" + rand.Text(),
 		rooms:         roomList{open: map[string]openRoom{}},
+		sealing:       make(chan struct{}, 1),
 		keys:          keyset.New(),
 		policies:      map[stepup.Scope]Policy{},
 		trusted:       map[string]trustedKey{},
 		wallets:       map[string]*Wallet{},
 	}
-	s.BaseURL = s.root + apiPath
+	s.BaseURL, s.BackupURL = s.root+apiPath, s.root+backupPath
 	return s, s.handler()
 }
 
@@ -149,7 +152,10 @@ func (s *Server) Close() {
 
 // Config returns a configuration with no session and no prompt. Its clock is the sandbox's.
 func (s *Server) Config() stepup.Config {
-	return stepup.Config{EnvironmentID: s.EnvironmentID, BaseURL: s.BaseURL, Origin: Origin, Base: s.transport, Now: s.Now}
+	return stepup.Config{
+		EnvironmentID: s.EnvironmentID, BaseURL: s.BaseURL, BackupURL: s.BackupURL,
+		Origin: Origin, Base: s.transport, Now: s.Now,
+	}
 }
 
 // Now returns the time on the sandbox's clock.

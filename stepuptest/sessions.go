@@ -18,6 +18,7 @@ type session struct {
 	signedInWith *credential
 	step         step
 	origin       string
+	publicKey    string // of the session key that the sign-in was bound to, if any
 	refreshUntil time.Time
 }
 
@@ -30,6 +31,7 @@ type sessionClaims struct {
 	EnvironmentID string `json:"environment_id"`
 	CredentialID  string `json:"last_verified_credential_id"`
 	Scope         string `json:"scope"`
+	PublicKey     string `json:"session_public_key,omitempty"`
 	RefreshExp    int64  `json:"refreshExp"`
 	Hashes        struct {
 		ExternalUser string `json:"externalUser,omitempty"`
@@ -55,7 +57,7 @@ func (s *Server) issue(ses *session, now time.Time) (token string, expires time.
 			IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(life)),
 		},
 		KeyID: s.keys.KeyID(), Audience: ses.origin, EnvironmentID: s.EnvironmentID,
-		SessionID: ses.id, OriginalID: ses.originalID,
+		SessionID: ses.id, OriginalID: ses.originalID, PublicKey: ses.publicKey,
 		CredentialID: ses.signedInWith.ID, Scope: scopeAt(ses.step, &s.settings), RefreshExp: ses.refreshUntil.Unix(),
 	}
 	if external := ses.user.firstOf(formatExternal); external != nil {
@@ -72,6 +74,9 @@ func (c *call) authenticate(a access) error {
 	}
 	if a.byApp() {
 		return c.authenticateApp(a)
+	}
+	if a == restoring {
+		return c.authenticateRestore()
 	}
 	var claims sessionClaims
 	if !c.keys.Verify(presentedSession(c.req, &c.settings), &claims, c.now) {

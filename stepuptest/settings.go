@@ -60,6 +60,13 @@ type Settings struct {
 	// they are refused. It may be called concurrently.
 	VerifyWallet func(WalletProof) bool
 
+	// BackupVersion is the version of the envelope in which shares are backed up: v1,
+	// v2, or v3, which is the default. v1 is the quickest to open.
+	BackupVersion string
+	// BackupLocation is where wallets that are made from now on are backed up. The default
+	// is dynamic. From any other, such as googleDrive, a share cannot be restored.
+	BackupLocation string
+
 	// GateUserUpdate makes PUT users demand a token for user:update.
 	GateUserUpdate bool
 	// UnverifiedContacts makes PUT users save an email address or a phone number to

@@ -1,6 +1,8 @@
 package stepuptest
 
 import (
+	"cmp"
+	"net/http"
 	"slices"
 	"strings"
 )
@@ -50,6 +52,10 @@ func (c *call) firstStep(from step) step {
 
 // signIn starts a session for the owner of a proved credential, or for a new user.
 func (c *call) signIn(proved credential) (any, error) {
+	publicKey, err := c.sessionKey()
+	if err != nil {
+		return nil, err
+	}
 	from := stepDevice
 	user, cred := c.owner(proved)
 	if user == nil {
@@ -58,10 +64,23 @@ func (c *call) signIn(proved credential) (any, error) {
 	}
 	c.user = user
 	c.session = c.newSession(user, cred, c.firstStep(from), c.origin(), c.now)
+	c.session.publicKey = publicKey
 	if c.session.step == stepDevice {
 		c.sendRegistration()
 	}
 	return c.verified(), nil
+}
+
+// sessionKey returns the public key that a sign-in asks to be bound to, if any.
+func (c *call) sessionKey() (string, error) {
+	var in struct{ SessionPublicKey string }
+	_ = c.decode(&in) // the route has read the body already
+	header := c.req.Header.Get("X-Dyn-Session-Public-Key")
+	public := cmp.Or(in.SessionPublicKey, header)
+	if public != "" && (parseP256(public) == nil || cmp.Or(header, public) != public) {
+		return "", refuse(http.StatusBadRequest, "", "The session key must be one compressed P-256 point, in hex")
+	}
+	return public, nil
 }
 
 // advance moves an unfinished sign-in to its first step from this one on.

@@ -47,16 +47,21 @@ func (s *Server) addUser(first credential) *User {
 	return u
 }
 
-// Config returns a configuration with a new session for the user, and no prompt.
+// Config returns a configuration with a new session for the user, a SessionKey that
+// the session is bound to, and no prompt.
 func (u *User) Config() stepup.Config {
 	s := u.server
 	cfg := s.Config()
+	key, publicKey := newP256()
+	cfg.SessionKey = key
 	s.locked(func() {
 		with := u.firstOf(formatExternal)
 		if with == nil {
 			with = u.credentials[0]
 		}
-		cfg.Session, _ = s.issue(s.newSession(u, with, finished, Origin, s.Now()), s.Now())
+		session := s.newSession(u, with, finished, Origin, s.Now())
+		session.publicKey = publicKey
+		cfg.Session, _ = s.issue(session, s.Now())
 	})
 	return cfg
 }

@@ -39,7 +39,7 @@ func (w *Wallet) Delegate(secret string, key *rsa.PublicKey) (Event, error) {
 	}
 	event := w.announce("wallet.delegation.created", func() { w.grant = g })
 	event.Data.UserID, event.Data.Address = w.owner.ID, w.Address
-	event.Data.Share, event.Data.APIKey = share, apiKey
+	event.Data.Share, event.Data.APIKey, event.Data.ShareSetID = share, apiKey, g.shareSetID
 	return event.sign(secret), nil
 }
 
@@ -59,12 +59,13 @@ type eventJSON struct {
 	UserID        string `json:"userId"`
 	EnvironmentID string `json:"environmentId"`
 	Data          struct {
-		Chain    string             `json:"chain"`
-		WalletID string             `json:"walletId"`
-		UserID   string             `json:"userId,omitempty"`
-		Address  string             `json:"publicKey,omitempty"`
-		Share    *envelope.Envelope `json:"encryptedDelegatedShare,omitempty"`
-		APIKey   *envelope.Envelope `json:"encryptedWalletApiKey,omitempty"`
+		Chain      string             `json:"chain"`
+		WalletID   string             `json:"walletId"`
+		UserID     string             `json:"userId,omitempty"`
+		Address    string             `json:"publicKey,omitempty"`
+		ShareSetID string             `json:"shareSetId,omitempty"`
+		Share      *envelope.Envelope `json:"encryptedDelegatedShare,omitempty"`
+		APIKey     *envelope.Envelope `json:"encryptedWalletApiKey,omitempty"`
 	} `json:"data"`
 }
 

@@ -56,11 +56,11 @@ func explain(r stepup.CodeRequest) string {
 	case errors.Is(r.LastError, stepup.ErrRateLimited):
 		return "No new code can be sent yet. The last one still works."
 	case isWrong(r.LastError):
-		return "That code is not right." + triesLeft(r)
+		return "That code is not right." + describeTries(r.TriesLeft)
 	case r.LastError != nil && r.Credential.Kind == stepup.KindRecoveryCode:
-		return "That is not a recovery code, so it did not count." + triesLeft(r)
+		return "That is not a recovery code, so it did not count." + describeTries(r.TriesLeft)
 	case r.LastError != nil:
-		return "A code has six digits, so that did not count." + triesLeft(r)
+		return "A code has six digits, so that did not count." + describeTries(r.TriesLeft)
 	case r.Resent:
 		return fmt.Sprintf("A new code was sent to your %s.", r.Credential)
 	case isSent(r.Credential):
@@ -77,12 +77,28 @@ func isWrong(err error) bool {
 	return errors.Is(err, stepup.ErrInvalidCode) && errors.As(err, refusal)
 }
 
-func triesLeft(r stepup.CodeRequest) string {
-	switch r.TriesLeft {
+func describeTries(tries int) string {
+	switch tries {
 	case 0: // the request was made by hand
 		return ""
 	case 1:
 		return " You have 1 try left."
 	}
-	return fmt.Sprintf(" You have %d tries left.", r.TriesLeft)
+	return fmt.Sprintf(" You have %d tries left.", tries)
+}
+
+// Password asks for the password of a wallet's backup, without showing it. It suits
+// wallet.Config.Password, which allows three tries.
+func Password(ctx context.Context, triesLeft int) (string, error) {
+	ctx, screen, err := acquire(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer screen.release()
+	if triesLeft >= 3 {
+		screen.say("This wallet's backup has a password.")
+	} else {
+		screen.say("That password is not right.%s", describeTries(triesLeft))
+	}
+	return screen.read(ctx, "Password (hidden): ", true)
 }

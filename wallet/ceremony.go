@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/guard"
@@ -13,72 +14,88 @@ import (
 	"github.com/stepup-go/stepup/mpc"
 )
 
+const (
+	// maxChanges is how often one signature starts again with a new delegation.
+	maxChanges = 2
+	// streamGrace is how long a stream may go on after its ceremony. Over HTTP/1.1,
+	// closing it before its end would cost the connection.
+	streamGrace = time.Second
+)
+
+var errChanged = errors.New("wallet: the delegation changed during the call: sign again")
+
 // ceremonies opens one wallet's rooms, and has the Party join them. It does not
 // check what the Party returns. Results are strings, which the Party cannot
 // change once they have been checked.
 type ceremonies struct {
-	client     *stepup.Client
-	party      mpc.Party
-	walletID   string
-	delegation *stepup.Delegation // a pointer, so that fmt never reaches its secrets
-	job        mpc.Job            // what every job of this wallet starts from
+	client   *stepup.Client
+	party    mpc.Party
+	walletID string
+	wallet   stepup.EmbeddedWallet
+	access   accessFunc
+	changes  bool // access may return something else each time
 }
 
-func (c *ceremonies) delegated() bool { return *c.delegation != stepup.Delegation{} }
-
-func (c *ceremonies) sign(ctx context.Context, p payload) (string, error) {
-	room, err := c.client.OpenSigningRoom(ctx, stepup.SignRequest{
-		WalletID:    c.walletID,
-		Delegation:  *c.delegation,
-		Message:     p.message,
-		IsFormatted: p.isDigest,
-		Context:     p.context,
-		Description: p.request.Description,
-	})
-	if err != nil {
-		return "", err
+// sign signs p. held is the wallet's access from before the call was approved.
+func (c *ceremonies) sign(ctx context.Context, held access, p payload) (string, error) {
+	for changes := 0; ; changes++ {
+		request := stepup.SignRequest{
+			WalletID: c.walletID, Delegation: held.delegation, ShareSetID: c.wallet.ShareSetID,
+			Message: p.message, IsFormatted: p.isDigest, Context: p.context,
+			Description: p.request.Description,
+		}
+		if c.changes {
+			request.BeforeSend = func(ctx context.Context) (err error) {
+				if held, err = c.access(ctx); err == nil && held.delegation != request.Delegation {
+					return errChanged
+				}
+				return err
+			}
+		}
+		room, err := c.client.OpenSigningRoom(ctx, request)
+		if errors.Is(err, errChanged) && changes < maxChanges {
+			continue
+		} else if err != nil {
+			return "", err
+		}
+		job := c.newJob(held)
+		job.Message = slices.Clone(p.input)
+		return join(ctx, room, job, c.party.Sign)
 	}
-	job := c.newJob()
-	job.Message = slices.Clone(p.input)
-	return c.join(ctx, room, job, c.party.Sign)
 }
 
-func (c *ceremonies) export(ctx context.Context, description string) (string, error) {
-	id, err := guard.Go(ctx, "it", func() (string, error) { return c.party.ExportID(ctx, c.newJob()) })
+func (c *ceremonies) export(ctx context.Context, held access, description string) (string, error) {
+	job := c.newJob(held)
+	id, err := guard.Go(ctx, "it", func() (string, error) { return c.party.ExportID(ctx, c.newJob(held)) })
 	if err != nil {
-		return "", c.partyError(ctx, err)
+		return "", partyError(ctx, job, err)
 	}
 	room, err := c.client.ExportWallet(ctx, stepup.ExportRequest{
-		WalletID: c.walletID, ExportID: id, Description: description,
+		WalletID: c.walletID, ExportID: id, ShareSetID: c.wallet.ShareSetID, Description: description,
 	})
 	if err != nil {
 		return "", err
 	}
-	job := c.newJob()
 	job.ExportID = id
-	return c.join(ctx, room, job, c.party.Export)
+	return join(ctx, room, job, c.party.Export)
 }
 
-func (c *ceremonies) newJob() mpc.Job {
-	job := c.job
-	job.Path = slices.Clone(job.Path)
-	return job
+func (c *ceremonies) newJob(held access) mpc.Job {
+	return mpc.Job{Chain: c.wallet.Chain, Share: held.share, Path: slices.Clone(c.wallet.Path)}
 }
 
-// join runs one ceremony and closes its room. An error on the room's stream
+// join runs one ceremony and closes its room. An error event on the room's stream
 // cancels the ceremony, and is what join returns.
-func (c *ceremonies) join(
+func join(
 	ctx context.Context, room *stepup.Room, job mpc.Job,
 	run func(context.Context, mpc.Job) ([]byte, error),
 ) (string, error) {
-	defer func() { _ = room.Close() }() // the result does not depend on it
 	job.RoomID = room.ID
-
 	ceremony, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
-		// The stream may end before the Party has its result, which is no failure.
-		if err := room.Wait(ceremony); err != nil {
+		// The ceremony does not use the stream, so one that ends or breaks is no failure.
+		if err := room.Wait(ceremony); err != nil && !errors.Is(err, stepup.ErrOutcomeUnknown) {
 			cancel(err)
 		}
 	}()
@@ -86,21 +103,30 @@ func (c *ceremonies) join(
 		result, err := run(ceremony, job)
 		return string(result), err
 	})
-	switch {
-	case err == nil:
+	if err == nil {
+		go closeAtEnd(context.WithoutCancel(ctx), room)
 		return result, nil
-	case ctx.Err() == nil && ceremony.Err() != nil:
+	}
+	_ = room.Close()
+	if ctx.Err() == nil && ceremony.Err() != nil {
 		return "", context.Cause(ceremony)
 	}
-	return "", c.partyError(ctx, err)
+	return "", partyError(ctx, job, err)
+}
+
+func closeAtEnd(ctx context.Context, room *stepup.Room) {
+	ctx, cancel := context.WithTimeout(ctx, streamGrace)
+	defer cancel()
+	_ = room.Wait(ctx)
+	_ = room.Close()
 }
 
 // partyError reports the Party's failure, without the share if it quotes that.
-func (c *ceremonies) partyError(ctx context.Context, err error) error {
+func partyError(ctx context.Context, job mpc.Job, err error) error {
 	if ctx.Err() != nil {
 		return fmt.Errorf("wallet: the ceremony was stopped: %w", ctx.Err())
 	}
-	if share := string(c.job.Share.Bytes()); strings.Contains(err.Error(), share) {
+	if share := string(job.Share.Bytes()); strings.Contains(err.Error(), share) {
 		err = errors.New(text.Scrub(err.Error(), share))
 	}
 	return fmt.Errorf("wallet: the ceremony failed: %w", err)

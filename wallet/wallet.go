@@ -149,14 +149,18 @@ func (w *Wallet) SignSolanaTx(ctx context.Context, message []byte, c Cluster) ([
 // Export returns the wallet's private key. It needs a new proof each time, and
 // the wallet's own share: a delegated share cannot export.
 func (w *Wallet) Export(ctx context.Context) (Key, error) {
-	if w.ceremonies.delegated() {
+	held, err := w.ceremonies.access(ctx)
+	if err != nil {
+		return Key{}, err
+	}
+	if held.delegated() {
 		return Key{}, errs.Invalid("wallet: a delegated wallet cannot be exported: " +
 			"open it with its owner's session and its own share")
 	}
 	request := Request{Export: true, Description: "export the private key of wallet " + w.Address()}
 	var secret string
-	err := w.approver.run(ctx, request, func() (err error) {
-		secret, err = w.ceremonies.export(ctx, request.Description)
+	err = w.approver.run(ctx, request, func() (err error) {
+		secret, err = w.ceremonies.export(ctx, held, request.Description)
 		if err == nil && !w.account.owns([]byte(secret)) {
 			return w.wrongResult("key")
 		}
@@ -170,8 +174,12 @@ func (w *Wallet) Export(ctx context.Context) (Key, error) {
 
 // sign is the one way to a signature: approval, ceremony, verification.
 func (w *Wallet) sign(ctx context.Context, p payload) (signature []byte, err error) {
+	held, err := w.ceremonies.access(ctx)
+	if err != nil {
+		return nil, err
+	}
 	err = w.approver.run(ctx, p.request, func() error {
-		result, err := w.ceremonies.sign(ctx, p)
+		result, err := w.ceremonies.sign(ctx, held, p)
 		if err != nil {
 			return err
 		}

@@ -1,7 +1,7 @@
 // Command stepup-sandbox serves a stand-in for Dynamic, for tests in any language.
 //
-// Its first line of output is JSON, {"baseUrl", "environmentId", "email", "otp",
-// "controlUrl"}. The email address is that of a user with no MFA, whose emailed
+// Its first line of output is JSON, {"baseUrl", "backupUrl", "environmentId", "email",
+// "otp", "controlUrl"}. The email address is that of a user with no MFA, whose emailed
 // code is always otp. Under controlUrl are JSON routes that make users, read
 // their inboxes, move the clock and inject faults; docs/testing.md lists them.
 //
@@ -64,11 +64,12 @@ func run(ctx context.Context, o options, out io.Writer) error {
 
 	err = json.NewEncoder(out).Encode(struct {
 		BaseURL       string `json:"baseUrl"`
+		BackupURL     string `json:"backupUrl"`
 		EnvironmentID string `json:"environmentId"`
 		Email         string `json:"email"`
 		OTP           string `json:"otp"`
 		ControlURL    string `json:"controlUrl"`
-	}{srv.BaseURL, srv.EnvironmentID, user.Email, o.otp, root + controlPath})
+	}{srv.BaseURL, srv.BackupURL, srv.EnvironmentID, user.Email, o.otp, root + controlPath})
 	if err != nil {
 		return err
 	}

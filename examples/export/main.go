@@ -1,140 +1,124 @@
-// Command export exports one wallet's private key twice. Each export needs its own
-// proof, because an export token is good once. It prints the key's address, and
-// never the key.
+// Command export gets a wallet's private key from its owner's sign-in alone. It signs
+// in by email, restores the wallet's share from Dynamic's backup, steps up, exports the
+// key, and signs out.
 //
-// It runs against the sandbox, in this process. To use a real environment, set
-// DYNAMIC_ENVIRONMENT_ID, DYNAMIC_SESSION and DYNAMIC_WALLET_ID, and if it needs
-// them DYNAMIC_ORIGIN and DYNAMIC_BASE_URL.
+// With no flags it uses a sandbox in this process. For a real environment, install
+// Dynamic's MPC library as the package mpc/node describes, and name all three of these:
 //
-// A real export also needs DYNAMIC_SHARE, the JSON of the wallet's own key share,
-// and DYNAMIC_NODE_DIR, the folder in which Dynamic's MPC library is installed.
-// DYNAMIC_RELAY is optional. Without a share, the example only opens the two
-// rooms, with the export id in DYNAMIC_EXPORT_ID.
+//	go run ./examples/export -env ENVIRONMENT_ID -email you@example.com -node FOLDER
+//
+// It prints only the key's address, unless you add -show or -out. It reads no
+// environment variable. -help lists the flags.
 package main
 
 import (
-	"cmp"
 	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
 	"errors"
+	"flag"
 	"fmt"
-	"os"
+	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/examples/internal/demo"
-	"github.com/stepup-go/stepup/mpc"
-	"github.com/stepup-go/stepup/mpc/node"
-	"github.com/stepup-go/stepup/stepuptest"
-	"github.com/stepup-go/stepup/terminal"
+	"github.com/stepup-go/stepup/reauth"
 	"github.com/stepup-go/stepup/wallet"
 )
-
-var headings = []string{
-	"First export",
-	"Second export: the first token is spent, so it needs a second proof",
-}
 
 func main() { demo.Main(run) }
 
 func run(ctx context.Context) error {
-	cfg := stepup.Config{
-		EnvironmentID:  os.Getenv("DYNAMIC_ENVIRONMENT_ID"),
-		Session:        os.Getenv("DYNAMIC_SESSION"),
-		Origin:         os.Getenv("DYNAMIC_ORIGIN"),
-		BaseURL:        os.Getenv("DYNAMIC_BASE_URL"),
-		Prompt:         terminal.Prompt(),
-		DisableRefresh: true, // the session is borrowed, probably from a browser
+	var remote remoteFlags
+	var out output
+	remote.register()
+	out.register()
+	address := flag.String("wallet", "", "the `address` of the wallet, so that you are not asked")
+	if flag.Parse(); flag.NArg() > 0 {
+		return fmt.Errorf("unexpected argument %q; see -help", flag.Arg(0))
 	}
-	walletID, share := os.Getenv("DYNAMIC_WALLET_ID"), os.Getenv("DYNAMIC_SHARE")
-	switch {
-	case cfg.EnvironmentID+cfg.Session+walletID == "":
-		return inSandbox(ctx)
-	case cfg.EnvironmentID == "" || cfg.Session == "" || walletID == "":
-		return errors.New("set all of DYNAMIC_ENVIRONMENT_ID, DYNAMIC_SESSION and " +
-			"DYNAMIC_WALLET_ID, or none to use the sandbox")
+	if err := out.open(); err != nil {
+		return err
 	}
+	defer out.close()
 
-	client, err := stepup.New(cfg)
+	connect := remote.connect
+	if remote == (remoteFlags{}) {
+		connect = startSandbox
+	}
+	env, err := connect(ctx)
 	if err != nil {
 		return err
 	}
-	if share == "" {
-		return openRooms(ctx, client, walletID)
-	}
-	party, err := node.Start(ctx, node.Config{
-		Dir: os.Getenv("DYNAMIC_NODE_DIR"), Relay: os.Getenv("DYNAMIC_RELAY"),
-	})
-	if err != nil {
-		return err
-	}
-	defer func() { _ = party.Close() }()
-	return export(ctx, wallet.Config{
-		Client: client, Party: party, ID: walletID, Share: mpc.NewShare([]byte(share)),
-	})
+	defer env.close()
+	return export(ctx, env, *address, &out)
 }
 
-func inSandbox(ctx context.Context) error {
-	sandbox, err := stepuptest.Start("127.0.0.1:0")
+// export is the same for the sandbox and for Dynamic.
+func export(ctx context.Context, env *environment, address string, out *output) (err error) {
+	// The sign-in is bound to this key, and only its holder can fetch the backup.
+	if env.config.SessionKey, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader); err != nil {
+		return err
+	}
+	// An environment with device registration needs a second key.
+	if env.config.DeviceKey, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader); err != nil {
+		return err
+	}
+	client, err := stepup.New(env.config)
 	if err != nil {
 		return err
 	}
-	defer sandbox.Close()
-	user := sandbox.NewUser()
-	cfg := user.Config()
-	cfg.Prompt = demo.Prompt(user)
-	client, err := stepup.New(cfg)
-	if err != nil {
+	if err := signIn(ctx, client, env); err != nil {
 		return err
 	}
-	fmt.Println("Started the sandbox, signed in as", user.Email)
-	err = export(ctx, wallet.Config{
-		Client: client, Party: sandbox.Party(), ID: user.WalletID, Share: user.Share(),
-	})
-	if err == nil {
-		fmt.Println(demo.StandIn)
-	}
-	return err
-}
+	defer func() { err = errors.Join(err, signOut(ctx, client)) }()
 
-func export(ctx context.Context, cfg wallet.Config) error {
-	cfg.Party = roomNamer{cfg.Party}
-	w, err := wallet.Open(ctx, cfg)
+	chosen, err := chooseWallet(ctx, client, address)
 	if err != nil {
 		return err
 	}
-	var key wallet.Key
-	for _, heading := range headings {
-		fmt.Printf("\n%s\n", heading)
-		if key, err = w.Export(ctx); err != nil { // it fails unless the key is the wallet's
-			return err
-		}
+	if err := out.prepare(ctx, chosen.Chain); err != nil {
+		return err
+	}
+	fmt.Printf("\nRestoring the share of %s\n", chosen)
+	w, err := wallet.Open(ctx, wallet.Config{Client: client, Party: env.party, ID: chosen.ID, Password: env.password})
+	if err != nil {
+		return err
+	}
+	fmt.Println("\nExporting its key")
+	key, err := w.Export(ctx) // it fails unless the key is the wallet's
+	if err != nil {
+		return err
 	}
 	fmt.Println("\nThe wallet's address:      ", w.Address())
 	fmt.Println("The exported key's address:", key.Address(), "(they match)")
-	return nil
-}
-
-// roomNamer is a Party that says which room it joins.
-type roomNamer struct{ mpc.Party }
-
-func (p roomNamer) Export(ctx context.Context, job mpc.Job) ([]byte, error) {
-	fmt.Printf("  Room %q is open.\n", job.RoomID)
-	return p.Party.Export(ctx, job)
-}
-
-// openRooms does the step-up alone, which needs no share.
-func openRooms(ctx context.Context, client *stepup.Client, walletID string) error {
-	exportID := cmp.Or(os.Getenv("DYNAMIC_EXPORT_ID"), "example")
-	for _, heading := range headings {
-		fmt.Printf("\n%s\n", heading)
-		room, err := client.ExportWallet(ctx, stepup.ExportRequest{WalletID: walletID, ExportID: exportID})
-		if err != nil {
-			return err
-		}
-		fmt.Printf("  Room %q is open.\n", room.ID)
-		if err := room.Close(); err != nil {
-			return err
-		}
+	if env.note != "" {
+		fmt.Println(env.note)
 	}
-	fmt.Println("\nNo key was exported: that needs the wallet's own share, in DYNAMIC_SHARE.")
+	return out.write(key)
+}
+
+func signIn(ctx context.Context, client *stepup.Client, env *environment) error {
+	fmt.Printf("Signing in as %q\n", env.email)
+	err := client.SignIn(ctx, reauth.EmailIdentity(env.email, env.code))
+	if !errors.Is(err, stepup.ErrDeviceRegistration) {
+		return err
+	}
+	link, err := readLine(ctx, "Dynamic has emailed you a link. Do not open it, but paste it here: ")
+	if err != nil {
+		return err
+	}
+	return client.RegisterDevice(ctx, link)
+}
+
+// signOut also runs after Ctrl-C, which has ended ctx.
+func signOut(ctx context.Context, client *stepup.Client) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	defer cancel()
+	if err := client.SignOut(ctx); err != nil {
+		return err
+	}
+	fmt.Println("Signed out.")
 	return nil
 }

@@ -25,9 +25,10 @@ type Call struct {
 	In, Out any
 	// Secrets is what In and Header hold that an error must not repeat.
 	Secrets []string
-	// Bearer, User and Places are as in a Request.
+	// The rest is as in a Request.
 	Bearer, User string
 	Places       *pace.Reservation
+	BeforeSend   func(context.Context) error
 }
 
 // Do sends a call with the session that it names, if any, and reads its reply.
@@ -44,7 +45,7 @@ func (c *Client) Do(ctx context.Context, call Call) (Result, error) {
 // if that is a success. The caller reads the reply or closes it.
 func (c *Client) Open(ctx context.Context, call Call, r *Request, send func() (*http.Response, error)) (*Reply, error) {
 	reply := &Reply{request: r, step: call.Method + " " + call.Path, secrets: slices.Clip(call.Secrets), client: c}
-	if err := call.build(ctx, c.site, r); err != nil {
+	if err := c.build(ctx, call, r); err != nil {
 		return nil, reply.Wrap(err)
 	}
 	defer r.Body.Close()
@@ -52,6 +53,7 @@ func (c *Client) Open(ctx context.Context, call Call, r *Request, send func() (*
 	if reply.Response, err = send(); err != nil { //nolint:bodyclose // the Reply owns it
 		return nil, reply.Wrap(err)
 	}
+	reply.secrets = append(reply.secrets, r.secrets...)
 	for _, values := range c.headers.extra {
 		reply.secrets = append(reply.secrets, values...) // one may be a gateway's key
 	}
@@ -61,23 +63,19 @@ func (c *Client) Open(ctx context.Context, call Call, r *Request, send func() (*
 	return reply, nil
 }
 
-func (call *Call) build(ctx context.Context, site Site, r *Request) error {
-	var body io.Reader
-	if call.In != nil {
-		encoded, err := json.Marshal(call.In)
-		if err != nil {
-			return errs.Invalid("the request cannot be written as JSON")
-		}
-		if len(encoded) > maxBody {
-			return errs.Invalid("the request is over the limit of 4 MiB")
-		}
-		body = bytes.NewReader(encoded)
+func (c *Client) build(ctx context.Context, call Call, r *Request) error {
+	body, err := c.encode(call)
+	if err != nil {
+		return err
 	}
-	req, err := http.NewRequestWithContext(ctx, call.Method, site.url(call.Area, call.Path), body)
+	req, err := http.NewRequestWithContext(ctx, call.Method, c.site.url(call.Area, call.Path), body)
 	if err != nil {
 		return errs.Mark(err, errs.ErrInvalidInput)
 	}
-	area, path, ours := site.locate(req)
+	area, path, ours := Backup, call.Path, !mayEscape(call.Path)
+	if call.Area != Backup {
+		area, path, ours = c.site.locate(req)
+	}
 	if !ours {
 		return errs.Invalid("the path is outside the environment")
 	}
@@ -87,8 +85,27 @@ func (call *Call) build(ctx context.Context, site Site, r *Request) error {
 		req.Header.Set("Content-Type", "application/json")
 	}
 	maps.Copy(req.Header, call.Header)
-	r.typed, r.Bearer, r.User, r.Places = true, call.Bearer, call.User, call.Places
+	r.typed, r.Bearer, r.User = true, call.Bearer, call.User
+	r.Places, r.BeforeSend = call.Places, call.BeforeSend
 	return r.Open(req, area, path)
+}
+
+// encode returns the body of a call, or nil if it has none.
+func (c *Client) encode(call Call) (io.Reader, error) {
+	if call.In == nil {
+		return nil, nil
+	}
+	encoded, err := json.Marshal(call.In)
+	if route, _ := findRoute(call.Area, call.Method, call.Path); err == nil && route.Is(SignsIn) {
+		encoded, err = c.sessionKey.bind(encoded)
+	}
+	switch {
+	case err != nil:
+		return nil, errs.Invalid("the request cannot be written as JSON")
+	case len(encoded) > maxBody:
+		return nil, errs.Invalid("the request is over the limit of 4 MiB")
+	}
+	return bytes.NewReader(encoded), nil
 }
 
 // IsForPerson reports whether err is a mistake that a person can correct, to whom its

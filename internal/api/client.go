@@ -4,14 +4,12 @@
 package api
 
 import (
-	"crypto"
 	"fmt"
 	"log/slog"
 	"maps"
 	"net/http"
 	"time"
 
-	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/retry"
 )
@@ -19,16 +17,16 @@ import (
 // maxResends is how often a write that met a closing connection is sent again.
 const maxResends = 2
 
-// Config sets up a Client. Origin, Header, Pacer and DeviceKey are optional.
+// Config sets up a Client. Origin, Header, Pacer and the keys are optional.
 type Config struct {
-	Site      Site
-	Base      http.RoundTripper
-	Origin    string
-	Header    http.Header
-	Pacer     *pace.Pacer
-	DeviceKey crypto.Signer
-	Logger    *slog.Logger
-	Now       func() time.Time
+	Site                  Site
+	Base                  http.RoundTripper
+	Origin                string
+	Header                http.Header
+	Pacer                 *pace.Pacer
+	DeviceKey, SessionKey *Key
+	Logger                *slog.Logger
+	Now                   func() time.Time
 	// NewError turns a refusal into the error that callers see.
 	NewError func(Refusal) error
 }
@@ -38,21 +36,22 @@ type Client struct {
 	Base  http.RoundTripper
 	Clock Clock
 
-	site      Site
-	headers   headers
-	pacing    pacing
-	deviceKey crypto.Signer
-	log       *slog.Logger
-	newError  func(Refusal) error
+	site       Site
+	headers    headers
+	pacing     pacing
+	deviceKey  *Key
+	sessionKey *Key
+	log        *slog.Logger
+	newError   func(Refusal) error
 }
 
 // New returns a client.
 func New(cfg Config) *Client {
 	c := &Client{
 		site: cfg.Site, Base: cfg.Base, Clock: Clock{local: cfg.Now},
-		headers:   headers{origin: cfg.Origin, extra: cfg.Header},
+		headers:   headers{origin: cfg.Origin, extra: cfg.Header, sessionKey: cfg.SessionKey},
 		pacing:    pacing{cfg.Pacer, cfg.Logger, cfg.NewError},
-		deviceKey: cfg.DeviceKey, log: cfg.Logger, newError: cfg.NewError,
+		deviceKey: cfg.DeviceKey, sessionKey: cfg.SessionKey, log: cfg.Logger, newError: cfg.NewError,
 	}
 	c.headers.cookie.Store(cfg.Site.host != dynamicHost)
 	return c
@@ -117,7 +116,7 @@ func (c *Client) write(r *Request) (*http.Response, error) {
 			return resp, nil
 		case r.MayHaveRun:
 			logRequest(c.log, slog.LevelWarn, "outcome unknown", r)
-			return nil, fmt.Errorf("%w: %w", err, errs.ErrOutcomeUnknown)
+			return nil, r.unknownOutcome(err)
 		case resends == maxResends || !once.StaleConnection(err) || !r.Body.Resendable():
 			return nil, err
 		}
@@ -128,8 +127,7 @@ func (c *Client) write(r *Request) (*http.Response, error) {
 // prepare does all the waiting that comes before an attempt, and returns what to
 // send. After a nil error the request has a place in the pacer.
 func (c *Client) prepare(r *Request) (*http.Request, error) {
-	ctx := r.Context()
-	if err := ctx.Err(); err != nil {
+	if err := r.Context().Err(); err != nil {
 		return nil, err
 	}
 	device, err := c.deviceHeaders(r)
@@ -140,23 +138,39 @@ func (c *Client) prepare(r *Request) (*http.Request, error) {
 	if err != nil {
 		return nil, err
 	}
-	if r.Authorizer != nil && (delayed || device != nil || r.attempts > 0) {
-		err = r.Authorizer.Reauthorize(ctx)
-	}
-	out := c.headers.copyOf(r)
-	if err == nil {
-		if out.Body, err = r.Body.Next(); err != nil {
-			err = fmt.Errorf("stepup: rewinding the request body: %w", err)
-		}
-	}
+	out, err := c.attempt(r, delayed || device != nil || r.attempts > 0)
 	if err != nil {
 		c.pacing.done(r, false)
 		return nil, err
 	}
-	if device != nil {
-		maps.Copy(out.Header, device)
-	}
+	maps.Copy(out.Header, device)
 	r.attempts++
+	return out, nil
+}
+
+// attempt returns a copy of r with its credentials and its body. waited says that the
+// session may have changed since r was given it.
+func (c *Client) attempt(r *Request, waited bool) (out *http.Request, err error) {
+	if r.Authorizer != nil && waited {
+		if err := r.Authorizer.Reauthorize(r.Context()); err != nil {
+			return nil, err
+		}
+	}
+	if r.Area == Backup {
+		if out, err = c.backupCopy(r); err != nil {
+			return nil, err
+		}
+	} else {
+		out = c.headers.copyOf(r)
+	}
+	if r.BeforeSend != nil {
+		if err := r.BeforeSend(r.Context()); err != nil {
+			return nil, err
+		}
+	}
+	if out.Body, err = r.Body.Next(); err != nil {
+		return nil, fmt.Errorf("stepup: rewinding the request body: %w", err)
+	}
 	return out, nil
 }
 
@@ -171,7 +185,7 @@ func (c *Client) roundTrip(r *Request, out *http.Request) (resp *http.Response, 
 	} else {
 		resp, err = c.Base.RoundTrip(out)
 	}
-	if err == nil {
+	if err == nil && r.Area != Backup {
 		c.Clock.observe(resp, r.typed)
 	}
 	return resp, err

@@ -9,8 +9,9 @@ import (
 
 // headers is what a client adds to each request.
 type headers struct {
-	origin string
-	extra  http.Header
+	origin     string
+	extra      http.Header
+	sessionKey *Key // may be nil
 	// cookie says whether the session also goes as a cookie. An environment that
 	// uses cookies is on the customer's own host, so on such a host it starts out
 	// true. After that it follows the last reply that brought a session.
@@ -37,6 +38,9 @@ func (h *headers) copyOf(r *Request) *http.Request {
 			cookie := sessionCookie + "=" + r.Bearer[len(BearerPrefix):]
 			out.Header["Cookie"] = []string{strings.Join(append(out.Header["Cookie"], cookie), "; ")}
 		}
+	}
+	if h.sessionKey != nil && r.Area == SDK && !r.Caller.Authorized && (r.Bearer != "" || r.typed) {
+		out.Header.Set("X-Dyn-Session-Public-Key", h.sessionKey.public)
 	}
 	if r.Token != "" {
 		out.Header.Set(HeaderElevated, r.Token)

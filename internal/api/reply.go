@@ -60,6 +60,9 @@ func (r *Reply) Result(out any) (Result, error) {
 	if err != nil {
 		return Result{}, r.Wrap(err)
 	}
+	if r.request.Area == Backup {
+		return Result{}, nil // that host has no say about the session
+	}
 	var common wire.Verified
 	_ = json.Unmarshal(body, &common) // most replies have none of these fields
 	var cookie string
@@ -113,17 +116,21 @@ func (r *Reply) decode(body []byte, out any) error {
 }
 
 func (r *Reply) notJSON() string {
+	setting := "BaseURL"
+	if r.request.Area == Backup {
+		setting = "BackupURL"
+	}
 	return "the reply is not Dynamic's JSON but has content type " + cmp.Or(r.mediaType(), "none") +
-		"; check BaseURL and any proxy"
+		"; check " + setting + " and any proxy"
 }
 
 // unknownOutcome marks the failure of a write that the server may have carried out.
 func (r *Reply) unknownOutcome(err error) error {
-	if retry.IsRead(r.request.HTTP.Method) {
+	if retry.IsRead(r.request.HTTP.Method) || r.request.Route.Is(readOnly) {
 		return err
 	}
 	logRequest(r.client.log, slog.LevelWarn, "outcome unknown", r.request, ResponseAttrs(r.request, r.Response)...)
-	return fmt.Errorf("%w: %w", err, errs.ErrOutcomeUnknown)
+	return r.request.unknownOutcome(err)
 }
 
 // refusal is the one place where a response that is no success becomes an error.

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/rewind"
@@ -47,6 +48,9 @@ type Request struct {
 	SingleUse    bool
 	// Authorizer, if it is set, is called after every wait.
 	Authorizer Authorizer
+	// BeforeSend, if it is set, is the last thing before each attempt. Its error
+	// stops the request unsent.
+	BeforeSend func(context.Context) error
 	// Places, if it is set, has the request's place in the pacer.
 	Places *pace.Reservation
 
@@ -58,7 +62,8 @@ type Request struct {
 
 	typed    bool // it is one of the SDK's own calls, not a raw request
 	attempts int
-	waits    int // for a 429
+	waits    int      // for a 429
+	secrets  []string // that were added to an attempt, and that an error must not repeat
 }
 
 // Authorizer brings a request's Bearer up to date, or stops a request whose user
@@ -96,7 +101,21 @@ func (r *Request) String() string { return r.Method() + " " + r.Path }
 // caller's own elevated token may be single-use for all we know.
 func (r *Request) repeatable() bool {
 	hasBody := r.HTTP.Body != nil && r.HTTP.Body != http.NoBody
-	return retry.IsRead(r.HTTP.Method) && !hasBody && !r.SingleUse && !r.Caller.Elevated
+	harmless := retry.IsRead(r.HTTP.Method) && !hasBody || r.Route.Is(readOnly)
+	return harmless && !r.SingleUse && !r.Caller.Elevated
+}
+
+// unknownOutcome marks err as the failure of a request that the server may have
+// carried out, if that could have changed anything.
+func (r *Request) unknownOutcome(err error) error {
+	switch {
+	case r.Route.Is(readOnly):
+		return err
+	case r.Route.Is(signs):
+		err = fmt.Errorf("%w: no signature was given out, so signing again is safe", err)
+		return errs.Mark(err, errs.ErrOutcomeUnknown)
+	}
+	return fmt.Errorf("%w: %w", err, errs.ErrOutcomeUnknown)
 }
 
 // CallerAuth is the credentials that a caller put on its own request.

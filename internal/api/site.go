@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	dynamicHost    = "app.dynamicauth.com"
-	defaultBaseURL = "https://" + dynamicHost + "/api/v0"
+	dynamicHost      = "app.dynamicauth.com"
+	defaultBaseURL   = "https://" + dynamicHost + "/api/v0"
+	dynamicBackupURL = "https://waas-keyshares-relay.dynamicauth.com/api/v0"
 )
 
 // Area is one of the trees of paths that an environment has.
@@ -27,25 +28,44 @@ const (
 )
 
 // Site is the only place that tokens go: one scheme, host and port, and one
-// environment's paths there.
+// environment's paths there. The one exception is a Call to the area Backup.
 type Site struct {
 	scheme, host string // the host has no default port
 	prefixes     [2]string
+	backup       string // the URL of the area Backup, or empty if it is not known
 }
 
-// NewSite checks a base URL, which may be empty for Dynamic's own.
-func NewSite(baseURL, environmentID string) (Site, error) {
-	u, ok := ParsePlainURL(cmp.Or(baseURL, defaultBaseURL))
+// NewSite checks a base URL and a backup URL. Each may be empty for Dynamic's own.
+func NewSite(baseURL, backupURL, environmentID string) (Site, error) {
+	base, err := parseAPIURL("Config.BaseURL", baseURL, defaultBaseURL)
+	if err != nil {
+		return Site{}, err
+	}
+	site := Site{scheme: base.Scheme, host: base.Host, prefixes: [2]string{
+		SDK:    base.Path + "/sdk/" + environmentID + "/",
+		Server: base.Path + "/environments/" + environmentID + "/",
+	}}
+	// The session of a sandbox, or of someone's proxy, must not go to Dynamic by default.
+	if backupURL == "" && base.Host != dynamicHost && base.Host != "app.dynamic.xyz" {
+		return site, nil
+	}
+	backup, err := parseAPIURL("Config.BackupURL", backupURL, dynamicBackupURL)
+	if err != nil {
+		return Site{}, err
+	}
+	site.backup = backup.String() + "/sdk/" + environmentID + "/"
+	return site, nil
+}
+
+func parseAPIURL(name, raw, fallback string) (*url.URL, error) {
+	u, ok := ParsePlainURL(cmp.Or(raw, fallback))
 	if !ok || u.EscapedPath() != u.Path || mayEscape(u.Path) {
-		return Site{}, errs.Invalid("Config.BaseURL must be a plain URL, such as %s", defaultBaseURL)
+		return nil, errs.Invalid("%s must be a plain URL, such as %s", name, fallback)
 	}
 	if u.Scheme == "http" && !loopback.Is(u.Hostname()) {
-		return Site{}, errs.Invalid("Config.BaseURL must use https, except on loopback")
+		return nil, errs.Invalid("%s must use https, except on loopback", name)
 	}
-	return Site{u.Scheme, u.Host, [2]string{
-		SDK:    u.Path + "/sdk/" + environmentID + "/",
-		Server: u.Path + "/environments/" + environmentID + "/",
-	}}, nil
+	return u, nil
 }
 
 // ParsePlainURL parses an http or https URL that has nothing but a host and a path.
@@ -59,10 +79,14 @@ func ParsePlainURL(raw string) (*url.URL, bool) {
 }
 
 func (s *Site) url(a Area, path string) string {
+	if a == Backup {
+		return s.backup + path
+	}
 	return s.scheme + "://" + s.host + s.prefixes[a] + path
 }
 
-// locate reports whether req is for this site, and if so where within it.
+// locate reports whether req is for this site, and if so where within it. It never
+// answers Backup, so a raw request to that host gets nothing.
 func (s *Site) locate(req *http.Request) (a Area, path string, ok bool) {
 	u := req.URL
 	if u == nil || u.Scheme != s.scheme || u.Opaque != "" || !s.isHost(u.Host) || req.Host != "" && !s.isHost(req.Host) {

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/stepup-go/stepup/internal/wire"
 )
 
 // MaxSize is the length of the longest token that Parse accepts.
@@ -23,13 +25,14 @@ var (
 // Claims holds what the client reads from a session or an elevated token.
 type Claims struct {
 	jwt.RegisteredClaims
-	Scope          *string          `json:"scope"`
-	SingleUse      *bool            `json:"singleUse"`
-	SingleUseSnake *bool            `json:"single_use"`
-	EnvironmentID  string           `json:"environment_id"`
-	SessionID      string           `json:"sid"`
-	OriginalID     string           `json:"originalSid"`
-	RefreshExp     *jwt.NumericDate `json:"refreshExp"`
+	Scope          *string              `json:"scope"`
+	SingleUse      *bool                `json:"singleUse"`
+	SingleUseSnake *bool                `json:"single_use"`
+	EnvironmentID  string               `json:"environment_id"`
+	SessionID      string               `json:"sid"`
+	OriginalID     string               `json:"originalSid"`
+	RefreshExp     *jwt.NumericDate     `json:"refreshExp"`
+	SessionKey     wire.Lenient[string] `json:"session_public_key"`
 	Hashes         struct {
 		ExternalUser string `json:"externalUser"`
 	} `json:"verifiedCredentialsHashes"`

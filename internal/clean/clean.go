@@ -48,12 +48,12 @@ func Origin(origin string) (string, error) {
 	return u.String(), nil
 }
 
-// Header returns a copy of the headers to add to every request, with canonical keys.
-func Header(given http.Header) (http.Header, error) {
+// Header returns a copy of extra headers, with canonical keys.
+func Header(setting string, given http.Header) (http.Header, error) {
 	header := http.Header{}
 	for name, values := range given {
 		if !headerNamePattern.MatchString(name) || strings.ContainsFunc(strings.Join(values, ""), unicode.IsControl) {
-			return nil, errs.Invalid("Config.Header has a name or a value that HTTP does not allow")
+			return nil, errs.Invalid("%s has a name or a value that HTTP does not allow", setting)
 		}
 		for _, value := range values {
 			header.Add(name, value)
@@ -61,7 +61,7 @@ func Header(given http.Header) (http.Header, error) {
 	}
 	for _, name := range []string{api.HeaderAuthorization, api.HeaderElevated} {
 		if header[name] != nil {
-			return nil, errs.Invalid("Config.Header must not set %s: the client does, or a single request can", name)
+			return nil, errs.Invalid("%s must not set %s: the client does, or a single request can", setting, name)
 		}
 	}
 	if len(header) == 0 {

@@ -24,6 +24,9 @@ var (
 	ErrDeviceRegistration = errors.New("device registration is required: give the emailed link to RegisterDevice")
 )
 
+// ErrNoBackup is exported by the package wallet.
+var ErrNoBackup = errors.New("the wallet has no backup at Dynamic: set its share in wallet.Config.Share")
+
 // TooNewError says that none of the user's credentials is as old as Confirm demands.
 // It matches ErrNoMethod.
 type TooNewError struct {

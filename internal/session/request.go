@@ -50,7 +50,8 @@ func (m *Manager) Send(r *Request) (*http.Response, error) {
 		if v := r.Snapshot.view; (v.access.unproven || !v.accepted) && provesSession(r, resp) {
 			m.admission.succeeded(r.Context(), r.Snapshot)
 		}
-		if resp.StatusCode != http.StatusUnauthorized || r.MayHaveRun {
+		// The backup host is no judge of the session: its 401 may be about the session key.
+		if resp.StatusCode != http.StatusUnauthorized || r.MayHaveRun || r.Area == api.Backup {
 			return resp, nil
 		}
 		snap, found, err := recovery.next(r.Context(), r.Snapshot)
@@ -72,6 +73,16 @@ func provesSession(r *Request, resp *http.Response) bool {
 	return resp.StatusCode == http.StatusOK && r.Route.Is(api.ChecksSession) && !r.Caller.Cookie
 }
 
+// Latest is Reload after a 401. It waits for the reply to a refresh that is under way,
+// and starts no sign-in.
+func (m *Manager) Latest(ctx context.Context, refused Snapshot) (Snapshot, error) {
+	snap, err := m.reader.reload(ctx, refused)
+	if err == nil && sameSession(snap.Session, refused.Session) {
+		return m.refresher.awaitReplacement(ctx, refused)
+	}
+	return snap, err
+}
+
 // recovery is one request's search for a session that Dynamic will accept.
 type recovery struct {
 	*Manager
@@ -83,10 +94,7 @@ type recovery struct {
 // refresh that is under way, the JWT that the app gave, and a new sign-in.
 func (c *recovery) next(ctx context.Context, dead Snapshot) (snap Snapshot, found bool, err error) {
 	replaced := func() bool { return err == nil && snap.Session.Bearer != dead.Session.Bearer }
-	snap, err = c.reader.reload(ctx, dead)
-	if err == nil && sameSession(snap.Session, dead.Session) {
-		snap, err = c.refresher.awaitReplacement(ctx, dead)
-	}
+	snap, err = c.Latest(ctx, dead)
 	if err == nil && !replaced() {
 		if err = c.admission.fallBack(ctx, dead.record()); err == nil {
 			snap, err = c.reader.reload(ctx, dead)

@@ -21,5 +21,34 @@ func (w Wallet) Properties() *WalletProperties {
 
 // WalletProperties describes an embedded wallet.
 type WalletProperties struct {
-	DerivationPath string `json:"derivationPath"`
+	DerivationPath string              `json:"derivationPath"`
+	ShareSetID     Lenient[string]     `json:"shareSetId"`
+	KeyShares      Lenient[[]KeyShare] `json:"keyShares"`
+	Settings       Lenient[struct {
+		Variant string `json:"variant"`
+	}] `json:"settings"`
+}
+
+// KeyShare is one backup of a wallet's share. Only the backup host gives its Envelope.
+type KeyShare struct {
+	ID          string `json:"id"`
+	ExternalID  string `json:"externalKeyShareId"`
+	Location    string `json:"backupLocation"`
+	HasPassword bool   `json:"passwordEncrypted"`
+	Envelope    string `json:"encryptedAccountCredential"`
+}
+
+// Recover is the body of the route that fetches backups.
+type Recover struct {
+	KeyShareIDs []string `json:"keyShareIds"`
+}
+
+// Recovered is the reply to a Recover.
+type Recovered struct {
+	KeyShares []KeyShare `json:"keyShares"`
+}
+
+// BackupToken is the reply to GET waas/keyShares/backup/token.
+type BackupToken struct {
+	Token string `json:"token"`
 }

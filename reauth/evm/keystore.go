@@ -7,15 +7,13 @@ import (
 	"io"
 	"os"
 	"regexp"
-	"slices"
-	"strings"
 	"unicode/utf8"
 
 	"github.com/ethereum/go-ethereum/accounts/keystore"
 	"github.com/ethereum/go-ethereum/common"
-	"golang.org/x/text/unicode/norm"
 
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/spelling"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/reauth"
 )
@@ -58,8 +56,8 @@ func FromKeystore(path, password string) (reauth.Signer, error) {
 	if err := checkCost(data); err != nil {
 		return nil, err
 	}
-	for _, spelling := range spellings(password) {
-		if signer, err := decrypt(data, spelling); !errors.Is(err, keystore.ErrDecrypt) {
+	for _, candidate := range spelling.Passwords(password) {
+		if signer, err := decrypt(data, candidate); !errors.Is(err, keystore.ErrDecrypt) {
 			return signer, err
 		}
 	}
@@ -67,23 +65,6 @@ func FromKeystore(path, password string) (reauth.Signer, error) {
 		return nil, errs.Invalid("evm: the keystore's password is wrong, and is not UTF-8: save it in that encoding")
 	}
 	return nil, errs.Invalid("evm: the keystore's password is wrong")
-}
-
-// spellings returns the passwords to try, each once. Every try costs a key
-// derivation, and a plain ASCII password has only one spelling.
-func spellings(password string) []string {
-	line := strings.TrimRight(strings.TrimPrefix(password, "\ufeff"), "\r\n")
-	decoded := text.Decode([]byte(password))
-	var all []string
-	for _, typed := range []string{password, line, decoded, text.Unquote(decoded)} {
-		// ethers.js converts to NFKC. Systems differ in whether é is one character or two.
-		for _, s := range []string{typed, norm.NFKC.String(typed), norm.NFC.String(typed), norm.NFD.String(typed)} {
-			if !slices.Contains(all, s) {
-				all = append(all, s)
-			}
-		}
-	}
-	return all
 }
 
 // checkCost reads the parameters as go-ethereum does: field names in any case,

@@ -14,9 +14,10 @@ import (
 
 // The stored format is in docs/formats.md.
 const (
-	version     = 1
-	sessionName = "session"
-	deviceName  = "device"
+	version        = 1
+	sessionName    = "session"
+	deviceName     = "device"
+	sessionKeyName = "session-key"
 	// partSize is well under the smallest limit on an entry, Windows's 2,560 bytes.
 	partSize = 2048
 	maxParts = 16
@@ -178,5 +179,6 @@ func (e entries) sweep(h head) error {
 func (e entries) deleteAll() error {
 	_, sessionErr := e.delete(sessionName)
 	_, deviceErr := e.delete(deviceName)
-	return errors.Join(sessionErr, deviceErr, e.sweep(head{}))
+	_, keyErr := e.delete(sessionKeyName)
+	return errors.Join(sessionErr, deviceErr, keyErr, e.sweep(head{}))
 }

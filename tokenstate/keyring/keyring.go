@@ -1,4 +1,4 @@
-// Package keyring keeps a session and a device key in the operating system's
+// Package keyring keeps a session and its keys in the operating system's
 // keyring, so that a command-line tool signs in once. Elevated tokens stay in
 // memory.
 //
@@ -189,7 +189,7 @@ func (s *Store) write(locked *lockedEntries, next record) error {
 	})
 }
 
-// Delete removes the account's session and device key, even if they cannot be
+// Delete removes the account's session and both keys, even if they cannot be
 // read. It revokes nothing: call SignOut first.
 func (s *Store) Delete(ctx context.Context) error {
 	release, err := s.syncing.Take(ctx, "")

@@ -220,3 +220,20 @@ func TestBadConfigurationIsInvalidInput(t *testing.T) {
 		rig.Is(t, err, stepup.ErrInvalidInput)
 	}
 }
+
+func TestTheSessionKeyIsAnotherKeyThatLastsUntilDelete(t *testing.T) {
+	k := newSmall(t)
+	k.entries = stored(t) // from before there were session keys
+	public := func() *ecdsa.PublicKey {
+		return rig.Must(k.open(t).SessionKey(t.Context()))(t).Public().(*ecdsa.PublicKey)
+	}
+	made := public()
+	rig.Equal(t, made.Equal(public()), true)
+	rig.Equal(t, made.Equal(rig.Must(k.open(t).DeviceKey(t.Context()))(t).Public()), false)
+	rig.OK(t, k.open(t).Delete(t.Context()))
+	rig.Equal(t, len(k.entries), 0)
+
+	rig.OK(t, json.Unmarshal(rig.Must(os.ReadFile("testdata/session-key-v1.json"))(t), &k.entries))
+	sample := rig.Must(ecdsa.ParseRawPrivateKey(made.Curve, []byte("a session key, for no one at all")))(t)
+	rig.Equal(t, public().Equal(sample.Public()), true)
+}

@@ -1,5 +1,5 @@
-// Package envelope encrypts a secret to an app's RSA key, as Dynamic's
-// delegation webhook does.
+// Package envelope encrypts shares: to an app's RSA key, as Dynamic's delegation
+// webhook does, and with a password, as its clients do for a backup.
 package envelope
 
 import (

@@ -41,6 +41,8 @@ func Handler(cfg Config) http.Handler {
 		"GET /wallets/{id}":           routeOn(known.wallet, describeWallet),
 		"POST /wallets/{id}/delegate": routeOn(known.wallet, delegate),
 		"POST /wallets/{id}/revoke":   routeOn(known.wallet, revoke),
+		"POST /wallets/{id}/password": routeOn(known.wallet, setPassword),
+		"POST /rooms/{id}/reset":      route(keys.resetStream),
 		"GET /rooms":                  route(keys.rooms),
 		"POST /rooms/{id}/end":        route(keys.endRoom),
 		"POST /party/sign":            route(keys.sign),

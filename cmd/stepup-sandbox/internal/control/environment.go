@@ -72,6 +72,9 @@ func (e environment) configure(_ *http.Request, in settingsJSON) (empty, error) 
 	if in.SessionLife < 0 || in.RefreshLimit < 0 {
 		return empty{}, errors.New("sessionLife and refreshLimit cannot be negative")
 	}
+	if !slices.Contains([]string{"", "v1", "v2", "v3"}, in.BackupVersion) {
+		return empty{}, errors.New("backupVersion must be v1, v2 or v3")
+	}
 	s := in.Settings
 	s.OTP, s.RateLimits = *cmp.Or(in.OTP, &e.defaults.OTP), *cmp.Or(in.RateLimits, &e.defaults.RateLimits)
 	s.SessionLife, s.RefreshLimit = time.Duration(in.SessionLife), time.Duration(in.RefreshLimit)

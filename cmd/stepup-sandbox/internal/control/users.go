@@ -33,7 +33,7 @@ type userJSON struct {
 	ID       string `json:"id"`
 	Email    string `json:"email"`
 	WalletID string `json:"walletId"`
-	Session  string `json:"session"`
+	sessionJSON
 
 	TOTP        *totpJSON    `json:"totp,omitempty"`
 	Passkey     *passkeyJSON `json:"passkey,omitempty"`
@@ -60,8 +60,9 @@ func (r users) create(_ *http.Request, in userOptions) (out userJSON, err error)
 		out.Credentials = append(out.Credentials, idJSON{u.Add(c)})
 	}
 	r.known.addUser(u)
-	out.ID, out.Email, out.WalletID, out.Session = u.ID, u.Email, u.WalletID, u.Config().Session
-	return out, nil
+	out.ID, out.Email, out.WalletID = u.ID, u.Email, u.WalletID
+	out.sessionJSON, err = newSession(u, empty{})
+	return out, err
 }
 
 type idJSON struct {
@@ -157,11 +158,14 @@ func describePasskey(id string, auth *passkey.Software) (*passkeyJSON, error) {
 }
 
 type sessionJSON struct {
-	Session string `json:"session"`
+	Session    string `json:"session"`
+	SessionKey []byte `json:"sessionKey"` // PKCS #8
 }
 
 func newSession(u *stepuptest.User, _ empty) (sessionJSON, error) {
-	return sessionJSON{u.Config().Session}, nil
+	cfg := u.Config()
+	key, err := x509.MarshalPKCS8PrivateKey(cfg.SessionKey)
+	return sessionJSON{cfg.Session, key}, err
 }
 
 func revokeSessions(u *stepuptest.User, _ empty) (empty, error) {

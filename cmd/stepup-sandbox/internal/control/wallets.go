@@ -26,6 +26,7 @@ type walletJSON struct {
 	DelegatedShare json.RawMessage `json:"delegatedShare"`
 	APIToken       string          `json:"apiToken"`
 	WalletAPIKey   string          `json:"walletApiKey"`
+	ShareSetID     string          `json:"delegatedShareSetId"`
 }
 
 func describeWallet(w *stepuptest.Wallet, _ empty) (walletJSON, error) {
@@ -33,6 +34,7 @@ func describeWallet(w *stepuptest.Wallet, _ empty) (walletJSON, error) {
 	return walletJSON{
 		ID: w.ID, Address: w.Address, Chain: w.Chain, Share: w.Share().Bytes(),
 		DelegatedShare: w.DelegatedShare().Bytes(), APIToken: d.APIToken, WalletAPIKey: d.WalletAPIKey,
+		ShareSetID: d.ShareSetID,
 	}, nil
 }
 
@@ -43,6 +45,11 @@ func (r wallets) add(u *stepuptest.User, in struct{ Chain stepup.Chain }) (walle
 	}
 	r.known.addWallet(w)
 	return describeWallet(w, empty{})
+}
+
+func setPassword(w *stepuptest.Wallet, in struct{ Password string }) (empty, error) {
+	w.SetPassword(in.Password)
+	return empty{}, nil
 }
 
 // eventJSON is a webhook for the test to post. The sandbox connects to nothing.
@@ -79,6 +86,10 @@ type endedJSON struct {
 
 func (r wallets) endRoom(req *http.Request, in struct{ Error string }) (endedJSON, error) {
 	return endedJSON{r.server.EndRoom(req.PathValue("id"), in.Error)}, nil
+}
+
+func (r wallets) resetStream(req *http.Request, _ empty) (endedJSON, error) {
+	return endedJSON{r.server.ResetStream(req.PathValue("id"))}, nil
 }
 
 // hexBytes is bytes that JSON holds as hex digits, with no 0x.
