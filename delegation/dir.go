@@ -2,20 +2,22 @@ package delegation
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/gofrs/flock"
 
 	"github.com/stepup-go/stepup/internal/guard"
-	"github.com/stepup-go/stepup/internal/turn"
 )
 
 const (
@@ -23,36 +25,79 @@ const (
 	draftSuffix  = ".tmp"
 	lockName     = "lock"
 	lockPoll     = 5 * time.Millisecond
+	maxReaders   = 16
 )
 
 // Dir returns a Store that keeps each wallet in a file, in the folder at path.
-// The first write creates the folder, for its owner alone. A crash in the middle
-// of a write leaves the earlier record whole, and the processes of one machine
-// may share the folder. Several machines need the package delegation/redis.
-func Dir(path string) Store { return &dir{path: path} }
+// The first write creates the folder, for its owner alone. Until then a Receiver
+// logs a warning, in case the path is mistyped.
+//
+// A crash in the middle of a write leaves the earlier record whole, and the
+// processes of one machine may share the folder. Several machines need the package
+// delegation/redis.
+func Dir(path string) Store {
+	return &dir{
+		path:     path,
+		readers:  make(chan struct{}, maxReaders),
+		writer:   make(chan struct{}, 1),
+		onAbsent: func() {},
+	}
+}
 
 // dir opens its files through os.Root, which keeps every name inside the folder,
-// and on Windows lets a file be replaced while it is being read. A disk can hang,
-// so each call runs where its caller can stop waiting for it.
+// and on Windows lets a file be replaced while it is being read.
 type dir struct {
-	path    string
-	writers turn.Set // so that this process's writers queue, and only one polls the lock file
+	path            string
+	readers, writer chan struct{} // semaphores for onDisk
+	onAbsent        func()        // called when a read finds no folder
+}
+
+// loggingTo returns the same store, which warns once if its folder does not exist.
+func (d *dir) loggingTo(log *slog.Logger) *dir {
+	logging := *d
+	logging.onAbsent = sync.OnceFunc(func() {
+		path, _ := filepath.Abs(d.path)
+		log.Warn("delegation folder is new", "path", cmp.Or(path, d.path))
+	})
+	return &logging
+}
+
+// onDisk runs f where the caller can stop waiting for it, because a disk can hang.
+// Each call that hangs keeps a thread, so f first waits for room in semaphore.
+func onDisk[T any](ctx context.Context, semaphore chan struct{}, f func() (T, error)) (T, error) {
+	return guard.Go(ctx, "the disk", func() (none T, _ error) {
+		select {
+		case semaphore <- struct{}{}:
+			defer func() { <-semaphore }()
+			return f()
+		case <-ctx.Done():
+			return none, ctx.Err()
+		}
+	})
 }
 
 func (d *dir) Load(ctx context.Context, name string) ([]byte, error) {
-	return guard.Go(ctx, "the disk", func() ([]byte, error) { return d.load(name) })
+	return onDisk(ctx, d.readers, func() ([]byte, error) { return d.load(name) })
 }
 
 // Swap may go on to write after ctx has ended. It keeps the lock until then, so
 // it never writes over a later record.
 func (d *dir) Swap(ctx context.Context, name string, old, next []byte) (bool, error) {
-	return guard.Go(ctx, "the disk", func() (bool, error) { return d.swap(ctx, name, old, next) })
+	return onDisk(ctx, d.writer, func() (bool, error) { return d.swap(ctx, name, old, next) })
 }
 
-func (d *dir) List(ctx context.Context) ([]string, error) { return guard.Go(ctx, "the disk", d.list) }
+func (d *dir) List(ctx context.Context) ([]string, error) { return onDisk(ctx, d.readers, d.list) }
 
 func (d *dir) load(name string) ([]byte, error) {
-	file, err := os.OpenInRoot(d.path, name+recordSuffix)
+	root, err := os.OpenRoot(d.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		d.onAbsent()
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer func() { _ = root.Close() }()
+	file, err := root.Open(name + recordSuffix)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
@@ -78,6 +123,7 @@ func (d *dir) swap(ctx context.Context, name string, old, next []byte) (bool, er
 func (d *dir) list() ([]string, error) {
 	entries, err := os.ReadDir(d.path)
 	if errors.Is(err, fs.ErrNotExist) {
+		d.onAbsent()
 		return nil, nil
 	}
 	var names []string
@@ -89,21 +135,16 @@ func (d *dir) list() ([]string, error) {
 	return names, err
 }
 
-// lock shuts out other writers. The operating system frees it if its holder dies.
+// lock shuts out other processes' writers. The operating system frees it if its holder dies.
 func (d *dir) lock(ctx context.Context) (unlock func(), err error) {
-	release, err := d.writers.Take(ctx, lockName)
-	if err != nil {
+	if err := makeFolder(filepath.Clean(d.path)); err != nil {
 		return nil, err
 	}
 	file := flock.New(filepath.Join(d.path, lockName))
-	if err = makeFolder(filepath.Clean(d.path)); err == nil {
-		_, err = file.TryLockContext(ctx, lockPoll)
-	}
-	if err != nil {
-		release()
+	if _, err := file.TryLockContext(ctx, lockPoll); err != nil {
 		return nil, err
 	}
-	return func() { _ = file.Unlock(); release() }, nil
+	return func() { _ = file.Unlock() }, nil
 }
 
 // replace writes a draft and renames it over the record. A wallet's draft always

@@ -121,3 +121,30 @@ func TestDirStopsWaitingForALockThatIsNeverFreed(t *testing.T) {
 		a.deliver(revoked(wallet, later))
 	})
 }
+
+func TestAFileThatCannotBeReadHidesNoOtherWallet(t *testing.T) {
+	path := t.TempDir()
+	a := on(t, delegation.Dir(path))
+	a.deliver(created(t, wallet, noon, "a"))
+	rig.OK(t, os.Mkdir(filepath.Join(path, environment+".0.json"), 0o700)) // not even root can read it
+	ids, err := a.Wallets(t.Context())
+	rig.Says(t, err, environment+".0")
+	rig.Equal(t, fmt.Sprint(ids), "["+wallet+"]")
+}
+
+func TestAFolderThatDoesNotExistIsLoggedOnce(t *testing.T) {
+	for _, use := range []func(app){
+		func(a app) { rig.OK(t, rig.Err(a.Wallets(t.Context()))) },
+		func(a app) { a.holds(wallet) },
+		func(a app) { a.deliver(revoked(wallet, noon)) },
+	} {
+		parent := t.TempDir()
+		for path, want := range map[string]int{parent: 0, filepath.Join(parent, "mistyped"): 1} {
+			a, log := logged(t, delegation.Dir(path))
+			use(a)
+			use(a)
+			rig.Equal(t, strings.Count(log.String(), `WARN msg="delegation folder is new"`), want)
+			rig.Equal(t, strings.Count(log.String(), "mistyped"), want)
+		}
+	}
+}

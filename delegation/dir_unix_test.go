@@ -6,6 +6,8 @@ import (
 	"context"
 	"os"
 	"path/filepath"
+	"runtime"
+	"runtime/pprof"
 	"syscall"
 	"testing"
 	"time"
@@ -32,5 +34,22 @@ func TestDirReturnsByItsDeadlineWhenTheDiskHangs(t *testing.T) {
 			t.Error("the call outlasted its deadline")
 		}
 		cancel()
+	}
+}
+
+func TestADiskThatHangsHoldsFewThreads(t *testing.T) {
+	path := t.TempDir()
+	a, file := on(t, delegation.Dir(path)), filepath.Join(path, sampleName+".json")
+	rig.OK(t, syscall.Mkfifo(file, 0o600))
+	defer func() { rig.OK(t, rig.Must(os.OpenFile(file, os.O_RDWR, 0))(t).Close()) }()
+	threads := pprof.Lookup("threadcreate")
+	before := threads.Count()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+	defer cancel()
+	for _, err := range rig.All(500, func(int) error { return a.Check(ctx, delegation.Grant{WalletID: wallet}) }) {
+		rig.Is(t, err, context.DeadlineExceeded)
+	}
+	if grown := threads.Count() - before; grown > 32+runtime.GOMAXPROCS(0) {
+		t.Errorf("500 calls started %d threads", grown)
 	}
 }

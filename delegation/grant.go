@@ -2,17 +2,20 @@ package delegation
 
 import (
 	"cmp"
-	"context"
-	"crypto"
 	"crypto/sha256"
 	"fmt"
 	"log/slog"
 
 	"github.com/stepup-go/stepup"
-	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/mpc"
 )
+
+// Info describes a delegated wallet. Its fields are those of [Grant], and hold no secret.
+type Info struct {
+	WalletID, UserID, Address string
+	Chain                     stepup.Chain
+}
 
 // Grant is what an app needs to sign with a delegated wallet. It prints and logs
 // without its secrets.
@@ -26,6 +29,9 @@ type Grant struct {
 	// WalletAPIKey goes in stepup.Delegation, beside the environment's API token.
 	// Like the share, it is left out of JSON.
 	WalletAPIKey string `json:"-"`
+	// ShareSetID goes in stepup.Delegation too. It tells Dynamic which of the wallet's
+	// sets of shares Share belongs to, and is empty if the stored event names none.
+	ShareSetID string
 
 	digest [sha256.Size]byte // of the record that it came from
 }
@@ -45,30 +51,21 @@ var chains = map[string]stepup.Chain{
 	"SVM": stepup.ChainSolana,
 }
 
-// openGrant decrypts a delegation. A key may be a remote service, and its Decrypt
-// takes no context, so it is not waited for beyond ctx.
-func openGrant(ctx context.Context, key crypto.Decrypter, rec *record) (Grant, error) {
-	grant, err := guard.Go(ctx, "Config.Key", func() (Grant, error) {
-		share, err := rec.Share.open(key)
-		if err != nil {
-			return Grant{}, err
-		}
-		apiKey, err := rec.APIKey.open(key)
-		if err != nil {
-			return Grant{}, err
-		}
-		return Grant{
-			WalletID:     rec.WalletID,
-			UserID:       rec.UserID,
-			Address:      rec.Address,
-			Chain:        cmp.Or(chains[rec.Chain], stepup.Chain(rec.Chain)),
-			Share:        mpc.NewShare(share),
-			WalletAPIKey: string(apiKey),
-			digest:       rec.digest(),
-		}, nil
-	})
-	if err != nil {
-		return Grant{}, fmt.Errorf("delegation: decrypting the share of wallet %s: %w", rec.WalletID, err)
+func newInfo(rec *record) Info {
+	chain := cmp.Or(chains[rec.Chain], stepup.Chain(rec.Chain))
+	return Info{WalletID: rec.WalletID, UserID: rec.UserID, Address: rec.Address, Chain: chain}
+}
+
+func newGrant(rec *record, share, apiKey []byte) Grant {
+	info := newInfo(rec)
+	return Grant{
+		WalletID:     info.WalletID,
+		UserID:       info.UserID,
+		Address:      info.Address,
+		Chain:        info.Chain,
+		Share:        mpc.NewShare(share),
+		WalletAPIKey: string(apiKey),
+		ShareSetID:   rec.ShareSetID,
+		digest:       rec.digest(),
 	}
-	return grant, nil
 }

@@ -4,7 +4,6 @@ import (
 	"crypto"
 	"crypto/rsa"
 	"crypto/x509"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
@@ -40,8 +39,11 @@ var otherFiles = []struct{ word, advice string }{
 
 // ParseKey reads an RSA private key of at least 2,048 bits, for Config.Key. It
 // takes the text of a PKCS #1 or PKCS #8 PEM file, of at most 64 KiB. The text may
-// have any line ends, or have them escaped as \n, and may be in quotes, as an
-// environment variable often is. Printing the key that it returns shows no secret.
+// have any line ends, or have them escaped as \n, and may be in quotes or in base64,
+// as an environment variable often is. For anything else, such as a public key or a
+// key with a password, the error says what it is and what to do.
+//
+// Printing the key that ParseKey returns shows no secret.
 func ParseKey(pem []byte) (crypto.Decrypter, error) {
 	key, err := parseKey(pem)
 	if err == nil {
@@ -50,7 +52,7 @@ func ParseKey(pem []byte) (crypto.Decrypter, error) {
 	if err != nil {
 		return nil, errs.Invalid("delegation: the key %w", err)
 	}
-	return &hiddenKey{public: key.Public(), decrypt: key.Decrypt}, nil
+	return hide(key), nil
 }
 
 // parseKey's errors, like checkKey's, finish a sentence that names the key.
@@ -59,6 +61,11 @@ func parseKey(file []byte) (*rsa.PrivateKey, error) {
 		return nil, errors.New("is larger than 64 KiB: give only its PEM text")
 	}
 	content := text.Decode(file)
+	if decoded, err := decodePasted(text.Unquote(content)); err == nil {
+		if inner := text.Decode(decoded); strings.Contains(inner, "-----BEGIN") {
+			content = inner
+		}
+	}
 	blocks := privateKeyBlock.FindAllStringSubmatch(content, 2)
 	if len(blocks) > 1 {
 		return nil, errors.New("is followed by another private key: give only one")
@@ -68,7 +75,7 @@ func parseKey(file []byte) (*rsa.PrivateKey, error) {
 	}
 
 	damaged := errors.New("is damaged: copy it again, whole")
-	der, err := base64.StdEncoding.DecodeString(text.Ungroup(escapes.ReplaceAllString(blocks[0][1], "")))
+	der, err := decodePasted(blocks[0][1])
 	if err != nil {
 		return nil, damaged
 	}
@@ -84,6 +91,11 @@ func parseKey(file []byte) (*rsa.PrivateKey, error) {
 		return nil, errors.New("is not an RSA key")
 	}
 	return key, nil
+}
+
+// decodePasted decodes base64 whose lines are broken or escaped in any way.
+func decodePasted(s string) ([]byte, error) {
+	return text.Base64(text.Ungroup(escapes.ReplaceAllString(s, "")))
 }
 
 func explainNoKey(content string) error {
@@ -116,6 +128,10 @@ func checkKey(key crypto.Decrypter) error {
 type hiddenKey struct {
 	public  crypto.PublicKey
 	decrypt func(io.Reader, []byte, crypto.DecrypterOpts) ([]byte, error)
+}
+
+func hide(key crypto.Decrypter) crypto.Decrypter {
+	return &hiddenKey{public: key.Public(), decrypt: key.Decrypt}
 }
 
 func (k *hiddenKey) Public() crypto.PublicKey { return k.public }

@@ -5,8 +5,10 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
+	"encoding/base64"
 	"encoding/pem"
 	"os"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -44,6 +46,9 @@ func TestTheKeyIsReadAsUsersHaveIt(t *testing.T) {
 			"one line":          lines(" "),
 			"indented":          lines("\n    "),
 			"after the public":  public + file,
+			"base64":            base64.StdEncoding.EncodeToString([]byte(file)),
+			"base64, in lines":  regexp.MustCompile(".{76}").ReplaceAllString(base64.StdEncoding.EncodeToString([]byte(file)), "$0\n"),
+			"base64, quoted":    `"` + base64.RawStdEncoding.EncodeToString([]byte(lines(`\n`))) + "\"\n",
 			"UTF-16":            "\xff\xfe" + strings.Join(strings.Split(file, ""), "\x00") + "\x00",
 		} {
 			if got, err := delegation.ParseKey([]byte(form)); err != nil || !key.PublicKey.Equal(got.Public()) {
@@ -67,6 +72,7 @@ func TestWhatIsNotTheKeyGetsAnErrorThatSaysWhy(t *testing.T) {
 		{file + file, "only one"},
 		{file + strings.Repeat(" ", 64<<10), "64 KiB"},
 		{pemOf("PUBLIC KEY", []byte("x")), "public half"},
+		{base64.StdEncoding.EncodeToString([]byte(pemOf("PUBLIC KEY", []byte("x")))), "public half"},
 		{pemOf("CERTIFICATE", []byte("x")), "certificate"},
 		{pemOf("ENCRYPTED PRIVATE KEY", []byte("x")), "password"},
 		{string(pem.EncodeToMemory(&oldStyle)), "password"},

@@ -19,6 +19,7 @@ import (
 	"crypto"
 	"errors"
 	"fmt"
+	"iter"
 	"log/slog"
 	"net/http"
 	"slices"
@@ -46,9 +47,16 @@ type Config struct {
 	// from a PEM file. A key in a key management service will also do, if it can
 	// decrypt RSA-OAEP with SHA-256.
 	Key crypto.Decrypter
-	// Store keeps the shares. It has no default, because a share that is lost
-	// cannot be fetched again.
+	// Store keeps the shares. It has no default, because Dynamic's API has no
+	// route that gives a lost share back.
 	Store Store
+
+	// OldSecrets are accepted beside Secret, while the webhook's secret is being
+	// changed. An empty one verifies nothing.
+	OldSecrets []string
+	// OldKeys are tried after Key, while the RSA key is being changed. An event that
+	// one of them opens is stored under Key. See [Receiver.Rewrap].
+	OldKeys []crypto.Decrypter
 
 	// OnChange, if it is set, is told that a wallet may have been delegated or
 	// revoked; [Receiver.Grant] says which. It runs after each event is stored,
@@ -73,7 +81,7 @@ func (cfg Config) LogValue() slog.Value { return slog.StringValue(fmt.Sprint(cfg
 type Receiver struct {
 	webhook  *webhook
 	records  records
-	key      crypto.Decrypter
+	keys     keySet
 	onChange func(walletID string)
 	log      *slog.Logger
 }
@@ -81,27 +89,31 @@ type Receiver struct {
 // New checks cfg and returns a receiver. It does not touch the store.
 func New(cfg Config) (*Receiver, error) {
 	environmentID := strings.ToLower(text.Unquote(cfg.EnvironmentID))
-	secret := text.Unquote(cfg.Secret)
 	switch {
 	case !isID(environmentID):
 		return nil, errs.Invalid("delegation: Config.EnvironmentID must be the id from Dynamic's dashboard")
-	case secret == "":
+	case text.Unquote(cfg.Secret) == "":
 		return nil, errs.Invalid("delegation: Config.Secret is empty: copy the webhook's secret from Dynamic's dashboard")
 	case cfg.Store == nil:
 		return nil, errs.Invalid("delegation: Config.Store is nil: use delegation.Dir, or the Redis store")
 	}
-	if d, ok := cfg.Store.(*dir); ok && d.path == "" {
-		return nil, errs.Invalid("delegation: the path given to Dir is empty")
+	log, store := cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)), cfg.Store
+	if d, ok := store.(*dir); ok {
+		if d.path == "" {
+			return nil, errs.Invalid("delegation: the path given to Dir is empty")
+		}
+		store = d.loggingTo(log)
 	}
-	if err := checkKey(cfg.Key); err != nil {
-		return nil, errs.Invalid("delegation: Config.Key %w", err)
+	keys, err := newKeySet(cfg.Key, cfg.OldKeys)
+	if err != nil {
+		return nil, err
 	}
 	return &Receiver{
-		webhook:  &webhook{environmentID: environmentID, secret: &secret},
-		records:  records{environmentID: environmentID, store: cfg.Store},
-		key:      cfg.Key,
+		webhook:  newWebhook(environmentID, append([]string{cfg.Secret}, cfg.OldSecrets...), log),
+		records:  records{environmentID: environmentID, store: store},
+		keys:     keys,
 		onChange: cfg.OnChange,
-		log:      cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)),
+		log:      log,
 	}, nil
 }
 
@@ -109,7 +121,10 @@ func New(cfg Config) (*Receiver, error) {
 // delegation or a revocation is stored, and also to Dynamic's other events,
 // which it ignores. It answers 4xx to a request that is not a signed event of
 // this environment, and 5xx if the share does not decrypt or the store fails.
-// Dynamic sends an event again after any answer but 200.
+// After those answers Dynamic sends the event a few more times.
+//
+// A ping gets 200 whatever its signature, because Dynamic sends the first one
+// before it shows the secret.
 func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	ctx := req.Context()
 	rec, refused := r.webhook.read(w, req)
@@ -135,11 +150,18 @@ func (r *Receiver) save(ctx context.Context, rec *record) *refusal {
 	// A share that cannot be used must not replace one that can. Refusing it also
 	// shows a wrong key while Dynamic is still willing to send the event again.
 	if !rec.Revoked {
-		if _, err := openGrant(ctx, r.key, rec); err != nil {
+		rewrapped, err := r.keys.rewrap(ctx, rec)
+		if err != nil {
 			return &refusal{http.StatusInternalServerError, "the share could not be decrypted", err}
 		}
+		rec = cmp.Or(rewrapped, rec)
 	}
-	current, err := r.records.merge(ctx, rec)
+	current, err := r.records.update(ctx, rec.WalletID, func(stored *record) (*record, error) {
+		if stored != nil && stored.supersedes(rec) {
+			return nil, nil
+		}
+		return rec, nil
+	})
 	if err != nil {
 		return &refusal{http.StatusServiceUnavailable, "the event could not be stored", err}
 	}
@@ -155,7 +177,7 @@ func (r *Receiver) Grant(ctx context.Context, walletID string) (Grant, error) {
 	if err != nil {
 		return Grant{}, err
 	}
-	return openGrant(ctx, r.key, rec)
+	return r.keys.grant(ctx, rec)
 }
 
 // Check returns nil if g, which came from [Receiver.Grant], is still the
@@ -164,6 +186,7 @@ func (r *Receiver) Grant(ctx context.Context, walletID string) (Grant, error) {
 //
 // Check reads the store once and decrypts nothing, so a bot can call it before
 // every signature. It sees the events of every receiver that shares the store.
+// If the store cannot be read, the error is the store's, and not ErrNotDelegated.
 func (r *Receiver) Check(ctx context.Context, g Grant) error {
 	rec, err := r.delegated(ctx, g.WalletID)
 	if err == nil && rec.digest() != g.digest {
@@ -176,28 +199,98 @@ func (r *Receiver) Check(ctx context.Context, g Grant) error {
 func (r *Receiver) delegated(ctx context.Context, walletID string) (*record, error) {
 	walletID, ok := cleanWalletID(walletID)
 	if !ok {
-		return nil, errs.Invalid("delegation: a wallet id must be 1 to 128 letters, digits, - and _")
+		return nil, errWalletID
 	}
-	rec, err := r.records.get(ctx, walletID)
+	rec, _, err := r.records.load(ctx, r.records.name(walletID))
 	if err == nil && (rec == nil || rec.Revoked) {
 		return nil, fmt.Errorf("delegation: wallet %s: %w", walletID, ErrNotDelegated)
 	}
 	return rec, err
 }
 
-// Wallets returns the sorted ids of the wallets that are delegated now. It reads
-// every record of the environment, so it suits a program's start. If some
-// records are damaged, it returns the other ids along with an error.
+// Forget removes a wallet's share and API key from the store, as a revocation does.
+// A repeat of the delegation's webhook does not bring them back, but a later
+// delegation counts. Forget is safe to repeat, and does nothing for an unknown wallet.
+//
+// It does not tell Dynamic or Config.OnChange. To give a delegation up at Dynamic
+// too, use Revoke in the package bot.
+func (r *Receiver) Forget(ctx context.Context, walletID string) error {
+	walletID, ok := cleanWalletID(walletID)
+	if !ok {
+		return errWalletID
+	}
+	_, err := r.records.update(ctx, walletID, func(stored *record) (*record, error) {
+		if stored == nil {
+			return nil, nil
+		}
+		return stored.revocation(), nil
+	})
+	return err
+}
+
+// List yields the wallets that are delegated now, in no useful order. It reads every
+// record of the environment, a few at a time, and decrypts nothing.
+//
+// For a record that cannot be read, List yields an error and goes on. If the store
+// is unavailable or ctx ends, it yields that error and stops.
+func (r *Receiver) List(ctx context.Context) iter.Seq2[Info, error] {
+	return func(yield func(Info, error) bool) {
+		for rec, err := range r.records.delegations(ctx) {
+			var info Info
+			if err == nil {
+				info = newInfo(rec)
+			}
+			if !yield(info, err) {
+				return
+			}
+		}
+	}
+}
+
+// Wallets returns the sorted ids of the wallets that [Receiver.List] yields. If
+// some records cannot be read, it returns the other ids along with an error.
 func (r *Receiver) Wallets(ctx context.Context) ([]string, error) {
-	all, err := r.records.all(ctx)
 	var ids []string
-	for _, rec := range all {
-		if !rec.Revoked {
-			ids = append(ids, rec.WalletID)
+	var failures []error
+	for info, err := range r.List(ctx) {
+		if err != nil {
+			failures = append(failures, err)
+		} else {
+			ids = append(ids, info.WalletID)
 		}
 	}
 	slices.Sort(ids)
-	return slices.Compact(ids), err
+	return ids, errors.Join(failures...)
+}
+
+// Rewrap encrypts every stored share to Config.Key, and returns how many records it
+// changed. Config.OldKeys can go once Dynamic and every replica use Key, and Rewrap
+// returns 0 and no error.
+//
+// It is safe to interrupt, to repeat, and to run while webhooks arrive. A Grant from
+// before still passes Check. A record that cannot be read, or that no key opens, is
+// left as it is and named in the error, and the others are still changed.
+func (r *Receiver) Rewrap(ctx context.Context) (changed int, err error) {
+	rewrap := func(stored *record) (*record, error) {
+		if stored == nil || stored.Revoked {
+			return nil, nil
+		}
+		return r.keys.rewrap(ctx, stored)
+	}
+	var failures []error
+	for info, err := range r.List(ctx) {
+		var wrote bool
+		if err == nil {
+			wrote, err = r.records.update(ctx, info.WalletID, rewrap)
+		}
+		if wrote {
+			changed++
+		}
+		if failures = append(failures, err); isOutage(ctx, err) {
+			break
+		}
+	}
+	return changed, errors.Join(failures...)
 }
 
 // Format prints the receiver without its secret or its key.

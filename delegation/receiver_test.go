@@ -221,6 +221,7 @@ func TestBadArgumentsAreInvalidInput(t *testing.T) {
 		"Key is nil":    func(c *delegation.Config) { c.Key = nil },
 		"ParseKey":      func(c *delegation.Config) { c.Key = (*rsa.PrivateKey)(nil) },
 		"not an RSA":    func(c *delegation.Config) { c.Key = edKey{} },
+		"OldKeys[1]":    func(c *delegation.Config) { c.OldKeys = []crypto.Decrypter{c.Key, nil} },
 		"Store":         func(c *delegation.Config) { c.Store = nil },
 		"path":          func(c *delegation.Config) { c.Store = delegation.Dir("") },
 	} {
@@ -243,6 +244,7 @@ func TestSecretsAreNeverPrintedOrLogged(t *testing.T) {
 	cfg := config(t, delegation.Dir(t.TempDir()))
 	parsed := cfg.Key
 	cfg.Key, cfg.Logger = key, slog.New(slog.NewJSONHandler(&out, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	cfg.OldSecrets, cfg.OldKeys = []string{"hush"}, []crypto.Decrypter{key}
 	a := start(t, cfg)
 	a.deliver(created(t, wallet, noon, "hush"))
 	grant := rig.Must(a.Grant(t.Context(), wallet))(t)

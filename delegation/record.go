@@ -30,6 +30,8 @@ type record struct {
 	Address string    `json:"address,omitempty"`
 	Share   *envelope `json:"share,omitempty"`
 	APIKey  *envelope `json:"walletApiKey,omitempty"`
+	// ShareSetID is empty if the event had none, or if an early release stored it.
+	ShareSetID string `json:"shareSetId,omitempty"`
 }
 
 // supersedes reports whether r is kept in place of other. It is a total order,
@@ -46,19 +48,34 @@ func (r *record) supersedes(other *record) bool {
 	return bytes.Compare(mine[:], theirs[:]) > 0
 }
 
-// digest identifies a delegation among those of its wallet.
+// digest identifies a delegation among those of its wallet. It leaves out what two
+// records of one event can differ in: the RSA key, and the share set's id.
 func (r *record) digest() [sha256.Size]byte {
 	h := sha256.New()
 	// Writing to a hash cannot fail, and nor can encoding these types.
-	_ = json.NewEncoder(h).Encode([]any{r.UserID, r.Chain, r.Address, r.Share, r.APIKey})
+	_ = json.NewEncoder(h).Encode([]any{
+		r.UserID, r.Chain, r.Address, r.Share.withoutKey(), r.APIKey.withoutKey(),
+	})
 	return [sha256.Size]byte(h.Sum(nil))
+}
+
+// revocation returns the record that ends the delegation r, and no later one.
+func (r *record) revocation() *record {
+	return &record{
+		Version:       recordVersion,
+		EnvironmentID: r.EnvironmentID,
+		WalletID:      r.WalletID,
+		Timestamp:     r.Timestamp,
+		Revoked:       true,
+	}
 }
 
 func (r *record) complete() bool {
 	return r.Revoked || (r.Share != nil && r.APIKey != nil)
 }
 
-var errDamaged = errors.New("it is damaged: restore it from a backup, or remove it and have the wallet delegated again")
+var errDamaged = errors.New("it is damaged: restore it from a backup, " +
+	"or remove it and have the wallet delegated again")
 
 func decodeRecord(data []byte) (*record, error) {
 	// The version is read alone, because a later format may change any other field.

@@ -23,13 +23,17 @@ import (
 type storeTest func(t *testing.T, a, b delegation.Store)
 
 var suite = map[string]storeTest{
-	"a delegation becomes a grant, and a revocation removes it": testLifeOfADelegation,
-	"every order of delivery ends in the same state":            testEveryOrder,
-	"deliveries at once lose nothing":                           testDeliveriesAtOnce,
-	"wallets and environments are kept apart":                   testKeptApart,
-	"the stored samples open":                                   testStoredSamples,
-	"a newer or damaged record is never overwritten":            testUnreadableRecords,
-	"Swap compares, and an ended context stops every call":      testStoreContract,
+	"a delegation becomes a grant, and a revocation removes it":  testLifeOfADelegation,
+	"every order of delivery ends in the same state":             testEveryOrder,
+	"deliveries at once lose nothing":                            testDeliveriesAtOnce,
+	"wallets and environments are kept apart":                    testKeptApart,
+	"the stored samples open":                                    testStoredSamples,
+	"a newer or damaged record is never overwritten":             testUnreadableRecords,
+	"a repeat adds the share set to an earlier release's record": testShareSet,
+	"Rewrap moves every share to the new key":                    testRewrap,
+	"Forget ends the stored delegation, and no later one":        testForget,
+	"List describes each delegated wallet":                       testList,
+	"Swap compares, and an ended context stops every call":       testStoreContract,
 }
 
 func TestDir(t *testing.T) {
@@ -171,11 +175,66 @@ func testKeptApart(t *testing.T, a, b delegation.Store) {
 	}
 }
 
+// sampleName is part of the format: the environment, a dot, and the SHA-256 of the wallet's id.
+const sampleName = environment + ".a885e067d8ca98b791448b8d888c2e110b9239ff0ff11f2ed6c01f0885f429cd"
+
+func sample(t *testing.T, file string) []byte {
+	return bytes.TrimSpace(rig.Must(os.ReadFile("testdata/" + file))(t))
+}
+
+// The first record is what the release 638bd47 made of webhook.json.
+func testShareSet(t *testing.T, a, b delegation.Store) {
+	receiver, ctx := on(t, b), t.Context()
+	rig.Must(a.Swap(ctx, sampleName, nil, sample(t, "delegated-v1-638bd47.json")))(t)
+	rig.Equal(t, receiver.holds(wallet), "sample")
+	grant := rig.Must(receiver.Grant(ctx, wallet))(t)
+	rig.Equal(t, grant.ShareSetID, "")
+
+	rig.Equal(t, receiver.postBytes(sample(t, "webhook.json")), http.StatusOK)
+	_, stored := onlyRecord(t, a)
+	rig.Equal(t, string(stored), string(sample(t, "delegated-v1-share-set.json")))
+	rig.Equal(t, rig.Must(receiver.Grant(ctx, wallet))(t).ShareSetID, "set-1")
+	rig.OK(t, receiver.Check(ctx, grant))
+}
+
+func testForget(t *testing.T, a, b delegation.Store) {
+	receiver, bot, ctx := on(t, a), on(t, b), t.Context()
+	rig.Is(t, bot.Forget(ctx, "../x"), stepup.ErrInvalidInput)
+	rig.OK(t, bot.Forget(ctx, wallet))
+	rig.Equal(t, len(rig.Must(a.List(ctx))(t)), 0)
+
+	event := created(t, wallet, later, "a")
+	receiver.deliver(event)
+	for range 2 {
+		rig.OK(t, bot.Forget(ctx, strings.ToUpper(wallet)))
+		receiver.deliver(event)
+		_, stored := onlyRecord(t, a)
+		rig.Equal(t, string(stored), string(sample(t, "revoked-v1.json")))
+	}
+	receiver.deliver(created(t, wallet, "2026-01-05T12:00:01.001Z", "b"))
+	rig.Equal(t, bot.holds(wallet), "b")
+}
+
+func testList(t *testing.T, a, b delegation.Store) {
+	on(t, a).deliver(created(t, wallet, noon, "a"), revoked("gone", noon))
+	rig.Must(a.Swap(t.Context(), environment+".0", nil, []byte("{}")))(t) // it sorts first
+	var infos []delegation.Info
+	var failures []error
+	for info, err := range on(t, b).List(t.Context()) {
+		infos, failures = append(infos, info), append(failures, err)
+	}
+	want := delegation.Info{WalletID: wallet, UserID: "user-1", Address: address, Chain: stepup.ChainEVM}
+	rig.Equal(t, [2]delegation.Info(infos), [2]delegation.Info{{}, want})
+	rig.Equal(t, len(infos), 2)
+	rig.Says(t, failures[0], "damaged")
+	rig.OK(t, failures[1])
+	for range on(t, b).List(t.Context()) {
+		break // the runtime panics if List goes on
+	}
+}
+
 func testStoredSamples(t *testing.T, a, b delegation.Store) {
-	// The name is part of the format: the environment, a dot, and the SHA-256 of the wallet's id.
-	const name = environment + ".a885e067d8ca98b791448b8d888c2e110b9239ff0ff11f2ed6c01f0885f429cd"
-	sample := func(file string) []byte { return bytes.TrimSpace(rig.Must(os.ReadFile("testdata/" + file))(t)) }
-	rig.Equal(t, rig.Must(a.Swap(t.Context(), name, nil, sample("delegated-v1.json")))(t), true)
+	rig.Equal(t, rig.Must(a.Swap(t.Context(), sampleName, nil, sample(t, "delegated-v1.json")))(t), true)
 
 	receiver := on(t, b)
 	grant := rig.Must(receiver.Grant(t.Context(), wallet))(t)
@@ -185,7 +244,7 @@ func testStoredSamples(t *testing.T, a, b delegation.Store) {
 
 	receiver.deliver(revoked(wallet, later))
 	_, stored := onlyRecord(t, a)
-	rig.Equal(t, string(stored), string(sample("revoked-v1.json")))
+	rig.Equal(t, string(stored), string(sample(t, "revoked-v1.json")))
 	receiver.deliver(created(t, wallet, noon, "late"))
 	rig.Equal(t, receiver.holds(wallet), "none")
 }

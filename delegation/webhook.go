@@ -11,14 +11,18 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
+
+	"github.com/stepup-go/stepup/internal/text"
 )
 
 const (
 	signatureHeader = "X-Dynamic-Signature-256"
 	maxBody         = 1 << 20
 
+	eventPing    = "ping"
 	eventCreated = "wallet.delegation.created"
 	eventRevoked = "wallet.delegation.revoked"
 )
@@ -26,7 +30,19 @@ const (
 // webhook turns Dynamic's requests into records.
 type webhook struct {
 	environmentID string
-	secret        *string // a pointer, so that fmt never reaches it
+	secrets       []*string // pointers, so that fmt never reaches them
+	log           *slog.Logger
+}
+
+func newWebhook(environmentID string, secrets []string, log *slog.Logger) *webhook {
+	h := &webhook{environmentID: environmentID, log: log}
+	for _, secret := range secrets {
+		// Anyone can sign with an empty secret.
+		if secret := text.Unquote(secret); secret != "" {
+			h.secrets = append(h.secrets, &secret)
+		}
+	}
+	return h
 }
 
 // event is what a delegation and a revocation have in common. Nothing else is
@@ -48,6 +64,8 @@ type createdEvent struct {
 		Address string    `json:"publicKey"`
 		Share   *envelope `json:"encryptedDelegatedShare"`
 		APIKey  *envelope `json:"encryptedWalletApiKey"`
+		// Dynamic does not document this field, so no type of it may cost the share.
+		ShareSetID any `json:"shareSetId"`
 	} `json:"data"`
 }
 
@@ -58,41 +76,67 @@ func (h *webhook) read(w http.ResponseWriter, req *http.Request) (*record, *refu
 		return nil, refuse(http.StatusMethodNotAllowed, "a webhook must be a POST")
 	}
 	body, err := io.ReadAll(http.MaxBytesReader(w, req.Body, maxBody))
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+	_, tooLarge := errors.AsType[*http.MaxBytesError](err)
+	switch {
+	case tooLarge:
 		return nil, refuse(http.StatusRequestEntityTooLarge, "the body is larger than 1 MiB")
-	} else if err != nil {
+	case errors.Is(err, http.ErrBodyReadAfterClose):
+		return nil, bodyAlreadyRead
+	case err != nil:
 		return nil, refuse(http.StatusBadRequest, "the body could not be read")
+	case h.signed(body, req.Header.Get(signatureHeader)):
+		return h.parse(body)
+	case !isAsSent(body, req):
+		return nil, bodyAlreadyRead
 	}
-	if !h.signed(body, req.Header.Get(signatureHeader)) {
-		return nil, refuse(http.StatusUnauthorized, "the signature is missing, or was made with another secret")
+	// Dynamic pings an address as it is added, and shows the secret only afterwards.
+	if name, _ := eventName(body); name == eventPing {
+		h.log.WarnContext(req.Context(), "delegation ping not verified")
+		return nil, nil
 	}
-	return h.parse(body)
+	return nil, refuse(http.StatusUnauthorized, "the signature is missing, or was made with another secret")
+}
+
+// isAsSent reports whether body can be all that the sender of req wrote.
+func isAsSent(body []byte, req *http.Request) bool {
+	if req.ContentLength > 0 {
+		return int64(len(body)) == req.ContentLength
+	}
+	return len(body) > 0 || req.ContentLength == 0
 }
 
 func (h *webhook) signed(body []byte, header string) bool {
 	digits, ok := strings.CutPrefix(header, "sha256=")
 	signature, err := hex.DecodeString(digits)
-	mac := hmac.New(sha256.New, []byte(*h.secret))
-	mac.Write(body)
-	return ok && err == nil && hmac.Equal(signature, mac.Sum(nil))
+	return ok && err == nil && slices.ContainsFunc(h.secrets, func(secret *string) bool {
+		mac := hmac.New(sha256.New, []byte(*secret))
+		mac.Write(body)
+		return hmac.Equal(signature, mac.Sum(nil))
+	})
 }
 
-func (h *webhook) parse(body []byte) (*record, *refusal) {
-	// The name is read alone, because other events have data of other shapes.
+// eventName reads the name alone, because each kind of event has data of its own shape.
+func eventName(body []byte) (string, error) {
 	var head struct {
 		Name string `json:"eventName"`
 	}
-	if json.Unmarshal(body, &head) != nil {
+	err := json.Unmarshal(body, &head)
+	return head.Name, err
+}
+
+func (h *webhook) parse(body []byte) (*record, *refusal) {
+	name, err := eventName(body)
+	if err != nil {
 		return nil, refuse(http.StatusBadRequest, "the body is not a JSON event")
 	}
-	if head.Name != eventCreated && head.Name != eventRevoked {
+	if name != eventCreated && name != eventRevoked {
 		return nil, nil
 	}
 	var e event
 	if json.Unmarshal(body, &e) != nil {
 		return nil, refuse(http.StatusBadRequest, "a field of the event has the wrong type")
 	}
-	revoked := head.Name == eventRevoked
+	revoked := name == eventRevoked
 	if revoked {
 		// Dynamic's example of a revocation names no environment.
 		e.EnvironmentID = cmp.Or(e.EnvironmentID, h.environmentID)
@@ -126,6 +170,7 @@ func addGrant(rec *record, body []byte) (*record, *refusal) {
 	}
 	rec.UserID, rec.Chain, rec.Address = cmp.Or(e.Data.UserID, e.UserID), e.Data.Chain, e.Data.Address
 	rec.Share, rec.APIKey = e.Data.Share, e.Data.APIKey
+	rec.ShareSetID, _ = e.Data.ShareSetID.(string)
 	return rec, nil
 }
 
@@ -145,6 +190,13 @@ type refusal struct {
 	status int
 	reason string // for the sender, so it repeats nothing from the request or from inside
 	cause  error  // for the log; set when the fault is on our side
+}
+
+var bodyAlreadyRead = &refusal{
+	status: http.StatusInternalServerError,
+	reason: "the body was already read",
+	cause: errors.New("the body was already read or changed, so its signature cannot be checked: " +
+		"mount the receiver outside any middleware that reads the body"),
 }
 
 func refuse(status int, reason string) *refusal { return &refusal{status: status, reason: reason} }
