@@ -173,6 +173,29 @@ func TestThePackagesErrorsComeBackWithoutTheShare(t *testing.T) {
 	}
 }
 
+func TestTheBackupHeaderIsWhatDynamicsCorePackageExports(t *testing.T) {
+	cfg := realPackage(t)
+	header := rig.Must(startParty(t, cfg).BackupHeader(t.Context()))(t)
+
+	// Core exports the names of the headers too.
+	const script = `import * as core from '@dynamic-labs-wallet/core';
+		console.log(JSON.stringify({
+			[core.RELAY_APP_ID_HEADER]: core.PROD_RELAY_APP_ID,
+			[core.RELAY_API_KEY_HEADER]: core.PROD_RELAY_API_KEY,
+		}));`
+	official := exec.CommandContext(t.Context(), cfg.Node, "--input-type=module", "--eval", script)
+	official.Dir = cfg.Dir
+	var want map[string]string
+	rig.OK(t, json.Unmarshal(rig.Must(official.Output())(t), &want))
+	rig.Equal(t, len(want), 2)
+	rig.Equal(t, len(header), 2)
+	for name, value := range want {
+		if value == "" || header.Get(name) != value {
+			t.Errorf("%s differs from the package's", name) // the values stay out of the test's log
+		}
+	}
+}
+
 func TestThePackageDerivesTheExportedKey(t *testing.T) {
 	// This is the master key of BIP 32's second test vector, and its seed.
 	const xprv = "xprv9s21ZrQH143K31xYSDQpPDxsXRTUcvj2iNHm5NUtrGiGG5e2DtALGdso3pGz6ssrdK4PFmM8NSpSBHNqPqm55Qn3LqFtT2emdEXVYsCzC2U"

@@ -1,8 +1,11 @@
 // The Node side of the package node. It reads one JSON request a line from
 // descriptor 3, and writes one JSON reply a line to descriptor 4. Standard output
 // is no use for that, because Dynamic's library logs there.
+import { realpathSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { Socket } from 'node:net';
 import { createInterface } from 'node:readline';
+import { pathToFileURL } from 'node:url';
 import { Worker } from 'node:worker_threads';
 
 process.title = 'stepup-mpc';
@@ -25,6 +28,21 @@ const loading = import('@dynamic-labs-wallet/node').then((library) => {
   }
   return library;
 });
+
+// backupHeader returns two values of the library's core package, or none if it cannot.
+// It takes the copy of core that the library itself uses, wherever npm or pnpm put it.
+async function backupHeader() {
+  try {
+    const require = createRequire(realpathSync('node_modules/@dynamic-labs-wallet/node/package.json'));
+    const manifest = pathToFileURL(require.resolve('@dynamic-labs-wallet/core/package.json'));
+    const core = await import(new URL('index.esm.js', manifest)); // core fails to load by require
+    const [appId, apiKey] = [core.PROD_RELAY_APP_ID, core.PROD_RELAY_API_KEY];
+    const fits = (value) => typeof value === 'string' && /^[!-~]{1,4096}$/.test(value);
+    return fits(appId) && fits(apiKey) ? { appId, apiKey } : {};
+  } catch {
+    return {};
+  }
+}
 
 const hex = (bytes) => Buffer.from(bytes).toString('hex');
 
@@ -67,6 +85,9 @@ async function answer(request) {
   let library;
   try {
     library = await loading;
+    if (request.operation === 'backupHeader') {
+      return await backupHeader();
+    }
     const result = request.operation === 'load' ? '' : await run(library, request);
     return { result: typeof result === 'string' ? result : '' };
   } catch (error) {

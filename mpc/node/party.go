@@ -18,6 +18,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 
@@ -99,6 +100,23 @@ func (p *Party) Export(ctx context.Context, job mpc.Job) ([]byte, error) {
 		return nil, err
 	}
 	return key[:keySize:keySize], nil
+}
+
+// BackupHeader returns the two headers that Dynamic's clients send to the host that
+// keeps the backups of shares. wallet.Open calls it when it restores a share. The
+// values are read from the installed package, with no request to Dynamic.
+//
+// The error matches ErrNotInstalled if the package lacks them. It can still sign.
+func (p *Party) BackupHeader(ctx context.Context) (http.Header, error) {
+	r, err := p.supervisor.call(ctx, request{Operation: opBackupHeader})
+	if err == nil && r.AppID == "" {
+		cause := errors.New("it lacks the header values that restoring a share needs")
+		err = packageMissing(p.supervisor.cfg.Dir, cause)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("node: %w", err)
+	}
+	return http.Header{"X-Evervault-App-Id": {r.AppID}, "X-Evervault-Api-Key": {r.APIKey}}, nil
 }
 
 func (p *Party) run(ctx context.Context, op operation, job mpc.Job) (string, error) {

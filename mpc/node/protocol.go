@@ -15,10 +15,11 @@ import (
 type operation string
 
 const (
-	opLoad     operation = "load"
-	opSign     operation = "sign"
-	opExportID operation = "exportId"
-	opExport   operation = "export"
+	opLoad         operation = "load"
+	opBackupHeader operation = "backupHeader"
+	opSign         operation = "sign"
+	opExportID     operation = "exportId"
+	opExport       operation = "export"
 )
 
 const (
@@ -47,6 +48,10 @@ type reply struct {
 	Result    string `json:"result"`
 	Error     string `json:"error"`
 	NotLoaded bool   `json:"notLoaded"` // the error is from loading the package
+
+	// These answer opBackupHeader. They are empty if the package lacks either.
+	AppID  string `json:"appId"`
+	APIKey string `json:"apiKey"`
 }
 
 // chainNames has the library's name for each chain.
