@@ -18,7 +18,9 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/ethereum/go-ethereum/common"
@@ -166,11 +168,24 @@ func TestThePackagesErrorsComeBackWithoutTheShare(t *testing.T) {
 			}
 			for _, err := range []error{rig.Err(party.Sign(ctx, job)), rig.Err(party.ExportID(ctx, job)), rig.Err(party.Export(ctx, job))} {
 				t.Log(err)
-				rig.Says(t, err, "Dynamic's MPC library failed: ")
+				rig.Says(t, err, "Dynamic's MPC library failed: Invalid ")
 				rig.Equal(t, strings.Contains(fmt.Sprint(err), secret[:8]), false)
 			}
 		}
 	}
+}
+
+func TestThePackageIsTheTestedVersionAndOutlivesSIGTERM(t *testing.T) {
+	cfg, pidFile := realPackage(t), filepath.Join(t.TempDir(), "pid")
+	cfg = withRecorder(cfg, "PID_FILE="+pidFile)
+	party := startParty(t, cfg)
+	rig.Equal(t, party.Version(), "0.0.198")
+
+	// A handler of the package's own could end the process in spite of ours.
+	pid := func() int { return rig.Must(strconv.Atoi(string(rig.Must(os.ReadFile(pidFile))(t))))(t) }
+	first := pid()
+	rig.OK(t, syscall.Kill(first, syscall.SIGTERM), party.Ready(t.Context()), party.Ready(t.Context()))
+	rig.Equal(t, pid(), first)
 }
 
 func TestTheBackupHeaderIsWhatDynamicsCorePackageExports(t *testing.T) {

@@ -10,6 +10,8 @@ import (
 	"os/exec"
 	"sync"
 	"time"
+
+	"github.com/stepup-go/stepup/internal/errs"
 )
 
 //go:embed child.mjs
@@ -20,6 +22,9 @@ var script string
 // as the helper of a version manager's script may.
 const drainLimit = time.Second
 
+// errNotBegun marks the error of a request that the library surely never saw.
+var errNotBegun = errors.New("the request was not begun")
+
 // child is one Node process. It matches replies to requests, and knows nothing of
 // what they mean.
 type child struct {
@@ -27,18 +32,22 @@ type child struct {
 	requests chan []byte
 	exited   chan struct{} // closed once the process is gone and its replies are delivered
 	exitErr  error         // set before exited is closed
+	readAll  bool          // likewise: every line that the process wrote has been read
 
 	mu      sync.Mutex
 	lastID  uint64
-	pending map[uint64]chan<- reply
+	pending map[uint64]*exchange
+}
+
+// exchange is a request that awaits its reply.
+type exchange struct {
+	replies chan reply
+	begun   bool // others may read it once the child has exited
 }
 
 // startChild starts a process that is killed when ctx ends. It does not wait for
 // the package to load: requests queue in the pipe meanwhile.
 func startChild(ctx context.Context, cfg Config) (*child, error) {
-	if err := findPackage(cfg.Dir); err != nil {
-		return nil, err
-	}
 	requestsIn, requestsOut, requestsErr := os.Pipe()
 	repliesIn, repliesOut, repliesErr := os.Pipe()
 	defer closeAll(requestsIn, repliesOut) // the child has its own copies
@@ -68,12 +77,12 @@ func startChild(ctx context.Context, cfg Config) (*child, error) {
 		kill:     kill,
 		requests: make(chan []byte),
 		exited:   make(chan struct{}),
-		pending:  map[uint64]chan<- reply{},
+		pending:  map[uint64]*exchange{},
 	}
 	go func() {
 		var writer, reader sync.WaitGroup
 		writer.Go(func() { c.write(ctx, requestsOut) })
-		reader.Go(func() { c.read(repliesIn) })
+		reader.Go(func() { c.readAll = c.read(repliesIn) })
 		context.AfterFunc(ctx, func() { closeAll(requestsOut, repliesIn) }) // unblocks both
 		_ = cmd.Wait()
 		_ = repliesIn.SetReadDeadline(time.Now().Add(drainLimit))
@@ -110,54 +119,57 @@ func (c *child) write(ctx context.Context, pipe *os.File) {
 	}
 }
 
-// read delivers replies until the pipe ends. A process that writes anything else,
-// or a line of more than 64 KiB, is killed.
-func (c *child) read(pipe *os.File) {
+// read delivers replies, and reports whether it reached the end of the pipe. A process
+// that writes anything else, or a line of more than 64 KiB, is killed.
+func (c *child) read(pipe *os.File) bool {
 	defer closeAll(pipe)
 	defer c.kill()
-	for lines := bufio.NewScanner(pipe); lines.Scan(); {
+	lines := bufio.NewScanner(pipe)
+	for lines.Scan() {
 		var r reply
 		if json.Unmarshal(lines.Bytes(), &r) != nil {
-			return
+			return false
 		}
-		if waiter := c.take(r.ID); waiter != nil {
-			waiter <- r
-		}
+		c.deliver(r)
 	}
+	return lines.Err() == nil
 }
 
-// send hands a request to the process, and returns where its reply will arrive.
-func (c *child) send(ctx context.Context, req request) (<-chan reply, error) {
-	replies := make(chan reply, 1)
-	req.ID = c.add(replies)
+// send hands a request to the process.
+func (c *child) send(ctx context.Context, req request) (*exchange, error) {
+	sent := &exchange{replies: make(chan reply, 1)}
+	req.ID = c.add(sent)
 	line, err := json.Marshal(req)
 	if err == nil {
 		select {
 		case c.requests <- append(line, '\n'):
-			return replies, nil
+			return sent, nil
 		case <-c.exited:
-			err = c.exitErr
+			err = errs.Mark(c.exitErr, errNotBegun)
 		case <-ctx.Done():
 			err = ctx.Err()
 		}
 	}
-	c.take(req.ID)
+	c.remove(req.ID)
 	return nil, err
 }
 
 // wait returns the reply to a request that was sent.
-func (c *child) wait(ctx context.Context, replies <-chan reply) (reply, error) {
+func (c *child) wait(ctx context.Context, sent *exchange) (reply, error) {
 	select {
-	case r := <-replies:
+	case r := <-sent.replies:
 		return r, nil
 	case <-ctx.Done():
 		return reply{}, ctx.Err()
 	case <-c.exited:
-		if len(replies) > 0 { // it answered first
-			return <-replies, nil
-		}
-		return reply{}, c.exitErr
 	}
+	switch {
+	case len(sent.replies) > 0: // it answered first
+		return <-sent.replies, nil
+	case c.readAll && !sent.begun: // the request was still in the pipe
+		return reply{}, errs.Mark(c.exitErr, errNotBegun)
+	}
+	return reply{}, c.exitErr
 }
 
 func (c *child) running() bool {
@@ -169,18 +181,29 @@ func (c *child) running() bool {
 	}
 }
 
-func (c *child) add(waiter chan<- reply) uint64 {
+func (c *child) add(sent *exchange) uint64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.lastID++
-	c.pending[c.lastID] = waiter
+	c.pending[c.lastID] = sent
 	return c.lastID
 }
 
-func (c *child) take(id uint64) chan<- reply {
+func (c *child) remove(id uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	waiter := c.pending[id]
 	delete(c.pending, id)
-	return waiter
+}
+
+func (c *child) deliver(r reply) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch sent := c.pending[r.ID]; {
+	case sent == nil:
+	case r.Begun:
+		sent.begun = true
+	default:
+		delete(c.pending, r.ID)
+		sent.replies <- r
+	}
 }

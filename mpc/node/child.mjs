@@ -1,6 +1,6 @@
 // The Node side of the package node. It reads one JSON request a line from
-// descriptor 3, and writes one JSON reply a line to descriptor 4. Standard output
-// is no use for that, because Dynamic's library logs there.
+// descriptor 3, and writes JSON replies, one a line, to descriptor 4. Standard
+// output is no use for that, because Dynamic's library logs there.
 import { realpathSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { Socket } from 'node:net';
@@ -18,16 +18,29 @@ const exitWithParent = `
 new Worker(exitWithParent, { eval: true, execArgv: [], env: {} });
 
 const ignore = () => {};
-process.on('SIGINT', ignore); // Ctrl-C reaches us too, but the parent decides when to stop
+// A terminal and systemd signal us along with the parent, but the parent decides when to stop.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, ignore);
 process.on('SIGUSR1', ignore); // by default it opens a debugger, which could read shares
 process.on('unhandledRejection', ignore); // one ceremony's fault must not end the others
 
-const loading = import('@dynamic-labs-wallet/node').then((library) => {
-  if (!library.getMPCSigner || !library.MessageHash) {
-    throw new Error('this version lacks getMPCSigner or MessageHash');
-  }
-  return library;
-});
+// Unusable is a fault of the package as it is installed. Its message holds no secret.
+class Unusable extends Error {}
+
+// need returns an object of the library, once it is known to have these functions.
+function need(object, ...names) {
+  const missing = names.filter((name) => typeof object?.[name] !== 'function');
+  if (missing.length > 0) throw new Unusable(`it lacks ${missing.join(' and ')}`);
+  return object;
+}
+
+const messageOf = (error) => String(error?.message ?? error).slice(0, 2000) || 'no reason was given';
+
+let library, loadError;
+try {
+  library = need(await import('@dynamic-labs-wallet/node'), 'getMPCSigner', 'MessageHash');
+} catch (error) {
+  loadError = new Unusable(messageOf(error));
+}
 
 // backupHeader returns two values of the library's core package, or none if it cannot.
 // It takes the copy of core that the library itself uses, wherever npm or pnpm put it.
@@ -48,7 +61,8 @@ const hex = (bytes) => Buffer.from(bytes).toString('hex');
 
 // Each operation returns a string: hex, except for an export's id.
 const operations = {
-  async sign({ library, signer, chain, roomId, share, message, path }) {
+  async sign({ signer, chain, roomId, share, message, path }) {
+    need(signer, 'sign');
     if (chain === 'SVM') {
       return hex(await signer.sign(roomId, share, message, path));
     }
@@ -56,7 +70,11 @@ const operations = {
     return hex(r).padStart(64, '0') + hex(s).padStart(64, '0') + hex([v]);
   },
 
-  exportId: ({ signer, share }) => signer.exportID(share),
+  // An export begins here, so what it lacks is found before the person is asked for a proof.
+  exportId({ signer, chain, share }) {
+    const derives = chain === 'EVM' ? ['derivePrivateKeyFromXpriv'] : [];
+    return need(signer, 'exportID', 'exportFullPrivateKey', ...derives).exportID(share);
+  },
 
   async export({ signer, chain, roomId, share, exportId, path }) {
     const key = await signer.exportFullPrivateKey(roomId, share, exportId);
@@ -67,10 +85,9 @@ const operations = {
   },
 };
 
-function run(library, request) {
+function run(request) {
   const { operation, chain, relay, roomId, exportId } = request;
   return operations[operation]({
-    library,
     chain,
     roomId,
     exportId,
@@ -82,23 +99,27 @@ function run(library, request) {
 }
 
 async function answer(request) {
-  let library;
   try {
-    library = await loading;
-    if (request.operation === 'backupHeader') {
-      return await backupHeader();
-    }
-    const result = request.operation === 'load' ? '' : await run(library, request);
+    if (loadError) throw loadError;
+    if (request.operation === 'backupHeader') return await backupHeader();
+    const result = request.operation === 'load' ? '' : await run(request);
     return { result: typeof result === 'string' ? result : '' };
   } catch (error) {
-    const text = String(error?.message ?? error).slice(0, 2000);
-    return { error: text || 'no reason was given', notLoaded: !library };
+    return error instanceof Unusable ? { unusable: error.message } : { error: messageOf(error) };
   }
 }
 
 const requests = new Socket({ fd: 3, writable: false });
 const replies = new Socket({ fd: 4, readable: false });
-createInterface({ input: requests }).on('line', async (line) => {
+const write = (reply) =>
+  new Promise((resolve, reject) => {
+    replies.write(JSON.stringify(reply) + '\n', (error) => (error ? reject(error) : resolve()));
+  });
+
+// A job begins only once the pipe holds the line that says so. If this process dies, the
+// parent then knows which jobs the next one can run.
+for await (const line of createInterface({ input: requests })) {
   const request = JSON.parse(line);
-  replies.write(JSON.stringify({ id: request.id, ...(await answer(request)) }) + '\n');
-});
+  await write({ id: request.id, begun: true });
+  answer(request).then((outcome) => write({ id: request.id, ...outcome }));
+}

@@ -2,6 +2,7 @@ package node
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -9,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"slices"
 	"strings"
@@ -18,8 +20,8 @@ import (
 )
 
 const (
-	packageName    = "@dynamic-labs-wallet/node"
-	packageVersion = "0.0.198"
+	packageName   = "@dynamic-labs-wallet/node"
+	testedVersion = "0.0.198"
 )
 
 // ErrNotInstalled means that Node or Dynamic's package is missing, or does not
@@ -29,15 +31,17 @@ var ErrNotInstalled = errors.New("Node or Dynamic's MPC package is not installed
 // Config says where Node and Dynamic's package are. Every field is optional.
 type Config struct {
 	// Dir is the folder whose node_modules holds Dynamic's package. The default is
-	// the working directory.
+	// the working directory. The folders above it are not searched.
 	Dir string
-	// Node is the name or the path of the program. The default is "node".
+	// Node is the name or the path of the program. The default is "node". If that is a
+	// version manager's script, which needs environment variables or ends on a signal,
+	// use the path that "node -p process.execPath" prints.
 	Node string
 	// Relay is the host, with an optional port, through which the parties of a
 	// ceremony talk over TLS. The default is Dynamic's relay.
 	Relay string
 	// Env is the child's whole environment, as NAME=value. The child inherits no
-	// variable, and normally needs none.
+	// variable, not even PATH or NODE_OPTIONS, and normally needs none.
 	Env []string
 }
 
@@ -80,13 +84,20 @@ func isHost(s string) bool {
 	return err == nil && u.Host == s && u.Hostname() != ""
 }
 
-// findPackage requires the package to be in dir itself. Node would also search
-// the folders above, and shares must not go to whatever it finds there.
-func findPackage(dir string) error {
-	if _, err := os.Stat(filepath.Join(dir, "node_modules", packageName, "package.json")); err != nil {
-		return packageMissing(dir, err)
+var versionPattern = regexp.MustCompile(`^[0-9][0-9A-Za-z.+-]{0,63}$`)
+
+// findPackage returns the version of the package, which must be in dir itself. Node
+// would also search the folders above, and shares must not go to whatever it finds there.
+func findPackage(dir string) (version string, err error) {
+	data, err := os.ReadFile(filepath.Join(dir, "node_modules", packageName, "package.json")) //nolint:gosec // the app chose dir
+	if err != nil {
+		return "", notInstalled(dir, fmt.Errorf("Dynamic's MPC package was not found (%w)", err))
 	}
-	return nil
+	var manifest struct{ Version string }
+	if json.Unmarshal(data, &manifest) != nil || !versionPattern.MatchString(manifest.Version) {
+		return "unknown", nil
+	}
+	return manifest.Version, nil
 }
 
 func nodeMissing(cause error) error {
@@ -96,8 +107,13 @@ func nodeMissing(cause error) error {
 	return errs.Mark(fmt.Errorf(format, cause), ErrNotInstalled)
 }
 
-func packageMissing(dir string, cause error) error {
-	const format = "Dynamic's MPC package could not be loaded (%w): " +
-		"run `npm install %s@%s --prefix .` in the folder %q, or set Config.Dir"
-	return errs.Mark(fmt.Errorf(format, cause, packageName, packageVersion, dir), ErrNotInstalled)
+func packageUnusable(dir, version, reason string) error {
+	const format = "Dynamic's MPC package, version %s, cannot be used (%s)"
+	return notInstalled(dir, fmt.Errorf(format, version, text.Scrub(reason)))
+}
+
+// notInstalled adds to cause the command that installs the package.
+func notInstalled(dir string, cause error) error {
+	const format = "%w: run `npm install %s@%s --prefix .` in the folder %q, or set Config.Dir"
+	return errs.Mark(fmt.Errorf(format, cause, packageName, testedVersion, dir), ErrNotInstalled)
 }

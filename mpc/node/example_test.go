@@ -17,5 +17,6 @@ func ExampleStart() {
 		return
 	}
 	defer party.Close()
+	log.Print("loaded version ", party.Version())
 	// Give party to wallet.Open, for every wallet of the program.
 }

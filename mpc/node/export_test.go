@@ -7,3 +7,13 @@ func (p *Party) SetAbandonedJobLimit(limit time.Duration) { p.supervisor.abandon
 
 // AwaitExit returns when the party has noticed that its children are gone.
 func (p *Party) AwaitExit() { p.supervisor.children.Wait() }
+
+// Pending counts the requests that await the current child's reply.
+func (p *Party) Pending() int {
+	p.supervisor.mu.Lock()
+	c := p.supervisor.current
+	p.supervisor.mu.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return len(c.pending)
+}

@@ -1,16 +1,3 @@
-// Package node is the real [mpc.Party]. It runs Dynamic's MPC library, which is a
-// package for Node, in a child process.
-//
-// The library is under Dynamic's terms of service, so it is not part of this
-// module. On Linux or macOS, with Node 20 or later, install it yourself:
-//
-//	npm install @dynamic-labs-wallet/node@0.0.198 --prefix .
-//
-// The child gets each job over a pipe. It gets no session, token or API key, and
-// none of this process's environment. What it prints is discarded.
-//
-// No real ceremony has been run with this package, because that needs Dynamic's
-// relay. The tests check what the library is given, and what is made of its results.
 package node
 
 import (
@@ -33,10 +20,16 @@ var signatureSizes = map[stepup.Chain]int{stepup.ChainEVM: 65, stepup.ChainSolan
 // Party runs ceremonies in one Node process, many at a time. It is safe for
 // concurrent use, and one serves all of a program's wallets.
 //
-// If the process crashes, the jobs that it had fail, and the next job starts
-// another. A job whose context ends returns at once, but the library cannot stop
-// its ceremony. If that is still going 30 seconds later, new jobs go to a new
-// process, and the old one ends once its other jobs are done.
+// If the process crashes, the jobs that it had begun fail, because a room serves only
+// one ceremony. A new process runs the others, and all later ones.
+//
+// A job whose context ends returns at once, so give every job a deadline. The library
+// cannot stop the ceremony, though. If that is still going 30 seconds later, new jobs
+// go to a new process, and the old one ends once its other jobs are done. This also
+// replaces a process that has frozen.
+//
+// The process ignores SIGINT, SIGTERM and SIGHUP, which a terminal or systemd sends to
+// it as well as to your program. So your program can finish its signatures first.
 type Party struct{ supervisor *supervisor }
 
 var _ mpc.Party = (*Party)(nil)
@@ -45,8 +38,9 @@ var _ mpc.Party = (*Party)(nil)
 // second. ctx bounds only that wait. The process ends with [Party.Close], or with
 // this program, however that exits.
 //
-// The error matches ErrNotInstalled if Node or the library is missing, and
-// errors.ErrUnsupported on a system other than Linux and macOS.
+// The error matches ErrNotInstalled if Node or the library is missing, or if the
+// library lacks what this package calls. It then names the version that was found. On a
+// system other than Linux and macOS, the error matches errors.ErrUnsupported.
 func Start(ctx context.Context, cfg Config) (*Party, error) {
 	cfg, err := cfg.resolve()
 	if err != nil {
@@ -63,6 +57,20 @@ func Start(ctx context.Context, cfg Config) (*Party, error) {
 	return &Party{s}, nil
 }
 
+// Ready reports whether the process answers and has loaded the library, for a health
+// check. It starts a new process if the last one has died, and makes no request to
+// Dynamic. Give ctx a deadline, because a frozen process never answers.
+func (p *Party) Ready(ctx context.Context) error {
+	if _, err := p.supervisor.call(ctx, request{Operation: opLoad}); err != nil {
+		return fmt.Errorf("node: %w", err)
+	}
+	return nil
+}
+
+// Version returns the version of Dynamic's library that the latest process was started
+// with, such as "0.0.198". It is "unknown" if the library's package.json gives none.
+func (p *Party) Version() string { return p.supervisor.libraryVersion() }
+
 // Close ends the process, and waits until it is gone. Jobs that are running fail,
 // and so do later ones. It always returns nil.
 func (p *Party) Close() error {
@@ -77,7 +85,7 @@ func (p *Party) Sign(ctx context.Context, job mpc.Job) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return decodeResult("signature", result, signatureSizes[job.Chain])
+	return p.decodeResult("signature", result, signatureSizes[job.Chain])
 }
 
 // ExportID implements [mpc.Party].
@@ -95,7 +103,7 @@ func (p *Party) Export(ctx context.Context, job mpc.Job) ([]byte, error) {
 	if job.Chain == stepup.ChainSolana {
 		sizes = append(sizes, 2*keySize) // Solana's tools put the public key after it
 	}
-	key, err := decodeResult("key", result, sizes...)
+	key, err := p.decodeResult("key", result, sizes...)
 	if err != nil {
 		return nil, err
 	}
@@ -110,8 +118,8 @@ func (p *Party) Export(ctx context.Context, job mpc.Job) ([]byte, error) {
 func (p *Party) BackupHeader(ctx context.Context) (http.Header, error) {
 	r, err := p.supervisor.call(ctx, request{Operation: opBackupHeader})
 	if err == nil && r.AppID == "" {
-		cause := errors.New("it lacks the header values that restoring a share needs")
-		err = packageMissing(p.supervisor.cfg.Dir, cause)
+		cause := "it lacks the header values that restoring a share needs"
+		err = packageUnusable(p.supervisor.cfg.Dir, p.Version(), cause)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("node: %w", err)
@@ -130,24 +138,25 @@ func (p *Party) run(ctx context.Context, op operation, job mpc.Job) (string, err
 	case err != nil:
 		return "", fmt.Errorf("node: %w", err)
 	case r.Error != "":
-		return "", fmt.Errorf("node: Dynamic's MPC library failed: %s", scrub(r.Error, req.Share))
+		return "", libraryFailure(r.Error)
 	case r.Result == "":
-		return "", badResult("result")
+		return "", p.badResult("result")
 	}
 	return r.Result, nil
 }
 
-func decodeResult(what, digits string, sizes ...int) ([]byte, error) {
+func (p *Party) decodeResult(what, digits string, sizes ...int) ([]byte, error) {
 	data, err := hex.DecodeString(strings.TrimPrefix(digits, "0x"))
 	if err != nil || !slices.Contains(sizes, len(data)) {
-		return nil, badResult(what)
+		return nil, p.badResult(what)
 	}
 	return data, nil
 }
 
-func badResult(what string) error {
-	const format = "node: Dynamic's MPC library gave a %s in an unknown form: check that its version is %s"
-	return fmt.Errorf(format, what, packageVersion)
+func (p *Party) badResult(what string) error {
+	const format = "node: Dynamic's MPC library gave a %s in an unknown form: " +
+		"its version is %s, and the tested one is %s"
+	return fmt.Errorf(format, what, p.Version(), testedVersion)
 }
 
 // Format prints the party without its child's environment.

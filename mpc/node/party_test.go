@@ -8,6 +8,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -22,6 +23,7 @@ import (
 
 const (
 	packagePath = "node_modules/@dynamic-labs-wallet/node"
+	version     = "0.0.1-standin"
 	room        = "0123456789abcdef0123456789abcdef"
 	relay       = "127.0.0.1:1" // the stand-in connects to nothing
 )
@@ -88,7 +90,7 @@ func TestJobsReachTheLibraryAndResultsComeBack(t *testing.T) {
 func TestAResultInAnotherFormIsAnError(t *testing.T) {
 	party, ctx := start(t, install(t)), t.Context()
 	returns := func(value string) mpc.Job { return solana(job(`{"act":"return","value":%s}`, value)) }
-	rig.Says(t, rig.Err(party.Sign(ctx, returns("[1,2]"))), "signature in an unknown form", "0.0.198")
+	rig.Says(t, rig.Err(party.Sign(ctx, returns("[1,2]"))), "signature in an unknown form", version, "0.0.198")
 	rig.Says(t, rig.Err(party.ExportID(ctx, returns("{}"))), "unknown form")
 	rig.Says(t, rig.Err(party.Export(ctx, returns("null"))), "another party")
 	err := rig.Err(party.Export(ctx, returns(`"hush"`)))
@@ -96,29 +98,23 @@ func TestAResultInAnotherFormIsAnError(t *testing.T) {
 	rig.Equal(t, strings.Contains(err.Error(), "hush"), false)
 }
 
-func TestTheLibrarysErrorsComeBackWithoutSecrets(t *testing.T) {
+func TestOnlyKnownPhrasesOfTheLibrarysErrorsComeBack(t *testing.T) {
 	party := start(t, install(t))
-	const secret = "c0ffee5ec2e7c0ffee5ec2e7c0ffee5ec2e7"
-	// Each text is escaped in the share, so that only the secret is found there.
-	for text, want := range map[string]string{
-		"the relay refused the connection":                 "the relay refused the connection",
-		"bad digit near x" + secret[3:13] + "y":            "bad digit near [redacted]",
-		"bad key xprv" + strings.Repeat("K", 99):           "bad key [redacted]",
-		"got [192, 255, 238, 94, 194, 231, 192, 255, 238]": "got [[redacted]]",
-		"got <Buffer c0 ff ee 5e c2 e7 c0 ff ee>":          "got <Buffer [redacted]>",
-		"\x1b[2J": `\x1b[2J`,
-		"":        "no reason was given",
-	} {
-		var escaped strings.Builder
-		for _, r := range text {
-			fmt.Fprintf(&escaped, `\u%04x`, r)
-		}
-		_, err := party.Sign(t.Context(), job(`{"act":"throw","secretShare":%q,"text":"%s"}`, secret, &escaped))
-		rig.Equal(t, fmt.Sprint(err), "node: Dynamic's MPC library failed: "+want)
+	fails := func(message string) string {
+		text := rig.Must(json.Marshal(message))(t)
+		err := rig.Err(party.Sign(t.Context(), job(`{"act":"throw","text":%s}`, text)))
+		return strings.TrimPrefix(fmt.Sprint(err), "node: Dynamic's MPC library failed: ")
 	}
-	_, err := party.Sign(t.Context(), job(`{"act":"throw","secretShare":%q,"text":"bad: SHARE"}`, secret))
-	rig.Says(t, err, "bad: {")
-	rig.Equal(t, strings.Contains(err.Error(), secret[:8]), false)
+	for _, secret := range []string{
+		"", "c0ffee", "xprvKKKKKKKK", "[\n  192,\n  255,\n  238\n]", "{\n  \"0\": 192,\n  \"1\": 255\n}",
+		"<Buffer c0 ff ee>", "0xc0, 0xff", "c0:ff:ee", `\xc0\xff`, "wP/u-_8=", "plum tiger oak", "\x1b[2J",
+	} {
+		rig.Equal(t, fails(secret), "its reason is not shown, because it may quote a secret")
+		rig.Equal(t, fails("Invalid secret share: "+secret+" is out of bounds"), "Invalid secret share: Out of bounds")
+	}
+	stale := fails("Failed signing: `Mismatch between the public keys: 02c0ffee and 03c0ffee`")
+	rig.Says(t, errors.New(stale), "Mismatch between the public keys", "out of date")
+	rig.Equal(t, strings.Contains(stale, "c0ffee"), false)
 }
 
 func TestAJobThatCanNeverWorkIsInvalidInput(t *testing.T) {
@@ -185,7 +181,39 @@ func TestWhatIsMissingIsNamedWithItsCommand(t *testing.T) {
 	index := filepath.Join(cfg.Dir, packagePath, "index.js")
 	for source, says := range map[string]string{"import 'left-out';": "left-out", "": "lacks getMPCSigner"} {
 		rig.OK(t, os.WriteFile(index, []byte(source), 0o600))
-		fails(cfg, npm, says)
+		fails(cfg, npm, says, "version "+version)
+	}
+}
+
+func TestAJobNamesTheFunctionThatItsVersionLacks(t *testing.T) {
+	cfg, ctx := install(t), t.Context()
+	const signsSolana = `export class MessageHash {}
+		export const getMPCSigner = ({ chainName }) =>
+			chainName === 'SVM' ? { sign: () => new Uint8Array(64), exportID: () => 'id' } : {};`
+	rig.OK(t, os.WriteFile(filepath.Join(cfg.Dir, packagePath, "index.js"), []byte(signsSolana), 0o600))
+	party := start(t, cfg)
+	for lacks, err := range map[string]error{
+		"lacks sign":                 rig.Err(party.Sign(ctx, job("{}"))),
+		"lacks exportFullPrivateKey": rig.Err(party.ExportID(ctx, solana(job("{}")))),
+		"derivePrivateKeyFromXpriv":  rig.Err(party.ExportID(ctx, job("{}"))),
+	} {
+		rig.Is(t, err, node.ErrNotInstalled)
+		rig.Says(t, err, lacks, "version "+version)
+	}
+	rig.OK(t, rig.Err(party.Sign(ctx, solana(job("{}")))))
+}
+
+func TestVersionIsThatOfTheLatestChild(t *testing.T) {
+	cfg := install(t)
+	party, last := start(t, cfg), version
+	for field, want := range map[string]string{`"1.2.3"`: "1.2.3", `7`: "unknown", `"1\u001b[2J"`: "unknown"} {
+		manifest := fmt.Appendf(nil, `{"type":"module","exports":"./index.js","version":%s}`, field)
+		rig.OK(t, os.WriteFile(filepath.Join(cfg.Dir, packagePath, "package.json"), manifest, 0o600))
+		rig.Equal(t, party.Version(), last)
+		rig.Says(t, rig.Err(act(t.Context(), party, "crash")), "ended")
+		rig.OK(t, party.Ready(t.Context()))
+		rig.Equal(t, party.Version(), want)
+		last = want
 	}
 }
 

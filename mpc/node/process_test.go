@@ -5,6 +5,7 @@ package node_test
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -140,6 +141,63 @@ func TestACrashFailsItsJobsAndTheNextJobStartsOneNewChild(t *testing.T) {
 	}
 }
 
+func TestTheNextChildRunsTheJobsThatADeadOneHadNotBegun(t *testing.T) {
+	// Small jobs wait in the pipe. Large ones fill it, and most of them wait before it.
+	for _, padding := range []string{"", strings.Repeat("x", 20_000)} {
+		cfg := install(t)
+		party := start(t, cfg)
+		notes := func() []string {
+			data, _ := os.ReadFile(filepath.Join(cfg.Dir, "notes"))
+			return strings.Fields(string(data))
+		}
+		note := func(value int, next string) error {
+			share := job(`{"act":"note","value":"%d","next":%q,"pad":%q}`, value, next, padding)
+			return rig.Err(party.ExportID(t.Context(), share))
+		}
+		const count = 200
+		pid, begun := ask(t, party).PID, rig.Go(func() error { return note(count, "block") })
+		eventually(t, "the first job begins", func() bool { return len(notes()) == 1 })
+		others := rig.Go(func() error {
+			return errors.Join(rig.All(count, func(i int) error { return note(i, "return") })...)
+		})
+		eventually(t, "the others wait", func() bool { return party.Pending() == count+1 })
+
+		rig.OK(t, syscall.Kill(pid, syscall.SIGKILL), <-others)
+		rig.Says(t, <-begun, "the Node process ended")
+		rig.Equal(t, len(notes()), count+1) // none ran twice
+	}
+}
+
+func TestAJobThatMayHaveBegunIsNotRepeated(t *testing.T) {
+	cfg := install(t)
+	// Nothing is read after a garbled line, so the line that says "begun" is never seen.
+	wrap(t, &cfg, `[ -e garble ] || exec "$node" "$@"
+		read -r request <&3; echo started >>garble; echo garbled >&4; wait`)
+	party, starts := start(t, cfg), filepath.Join(cfg.Dir, "garble")
+	rig.OK(t, os.WriteFile(starts, nil, 0o600))
+	rig.Says(t, rig.Err(act(t.Context(), party, "crash")), "ended")
+	rig.Says(t, rig.Err(act(t.Context(), party, "report")), "killed")
+	rig.Equal(t, string(rig.Must(os.ReadFile(starts))(t)), "started\n")
+}
+
+func TestReadyTellsWhetherAJobCouldRun(t *testing.T) {
+	cfg, ctx := install(t), t.Context()
+	party, index := start(t, cfg), filepath.Join(cfg.Dir, packagePath, "index.js")
+	rig.OK(t, party.Ready(ctx), os.Rename(index, index+".away"))
+	rig.Says(t, rig.Err(act(ctx, party, "crash")), "ended")
+	rig.Is(t, party.Ready(ctx), node.ErrNotInstalled)
+	rig.OK(t, os.Rename(index+".away", index), party.Ready(ctx))
+
+	rig.OK(t, rig.Err(act(ctx, party, "freeze")))
+	eventually(t, "the frozen child fails the check", func() bool {
+		ctx, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+		defer cancel()
+		return errors.Is(party.Ready(ctx), context.DeadlineExceeded)
+	})
+	rig.OK(t, party.Close())
+	rig.Says(t, party.Ready(ctx), "closed")
+}
+
 func TestAChildThatDiesWhileIdleIsReplaced(t *testing.T) {
 	party := start(t, install(t))
 	pid := ask(t, party).PID
@@ -158,10 +216,14 @@ func TestARestartThatFailsIsTriedAgain(t *testing.T) {
 	rig.OK(t, rig.Err(act(t.Context(), party, "report")))
 }
 
-func TestTheChildOutlivesAnInterruptAndAStrayRejection(t *testing.T) {
+func TestAJobOutlivesTheParentsSignalsAndAStrayRejection(t *testing.T) {
 	party := start(t, install(t))
-	pid := ask(t, party).PID
-	rig.OK(t, syscall.Kill(pid, syscall.SIGINT), rig.Err(act(t.Context(), party, "reject")))
+	pid, running := ask(t, party).PID, hold(t.Context(), t, party)
+	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
+		rig.OK(t, syscall.Kill(pid, signal))
+	}
+	rig.OK(t, rig.Err(act(t.Context(), party, "reject")))
+	rig.OK(t, rig.Err(act(t.Context(), party, "release")), <-running)
 	rig.Equal(t, ask(t, party).PID, pid)
 }
 

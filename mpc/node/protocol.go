@@ -2,12 +2,9 @@ package node
 
 import (
 	"encoding/json"
-	"regexp"
-	"strings"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/mpc"
 )
 
@@ -43,11 +40,17 @@ type request struct {
 	ExportID  string    `json:"exportId,omitempty"`
 }
 
+// reply is a line from the child. Each request gets two: one with Begun, before the
+// library sees the request, and one with its outcome.
 type reply struct {
-	ID        uint64 `json:"id"`
-	Result    string `json:"result"`
-	Error     string `json:"error"`
-	NotLoaded bool   `json:"notLoaded"` // the error is from loading the package
+	ID     uint64 `json:"id"`
+	Begun  bool   `json:"begun"`
+	Result string `json:"result"`
+	// Error is the library's own message, which may quote a secret.
+	Error string `json:"error"`
+	// Unusable says why the package did not load, or which function it lacks. It is
+	// not made from any request.
+	Unusable string `json:"unusable"`
 
 	// These answer opBackupHeader. They are empty if the package lacks either.
 	AppID  string `json:"appId"`
@@ -87,34 +90,4 @@ func newRequest(op operation, job mpc.Job) (request, error) {
 		return req, errs.Invalid("Job.Message must have from 1 byte to 1 MiB")
 	}
 	return req, nil
-}
-
-const (
-	// shortestPiece is the least of a share that is recognised inside a message.
-	shortestPiece = 8
-	// longestWord is the most that is taken for a word. Anything longer may be a key.
-	longestWord = 24
-)
-
-// encodedData matches hex, base58 and base64, and bytes that are listed as numbers.
-var encodedData = regexp.MustCompile(`(?:[[:xdigit:]]{1,3}[, ]+){8,}[[:xdigit:]]*|[[:alnum:]+]{8,}`)
-
-// scrub makes the library's error fit to show. It removes every piece of the
-// share, and whatever else looks like key material.
-func scrub(message, share string) string {
-	return text.Scrub(encodedData.ReplaceAllStringFunc(message, func(word string) string {
-		if len(word) > longestWord || strings.ContainsAny(word, ", ") || hasPieceOf(word, share) {
-			return "[redacted]"
-		}
-		return word
-	}))
-}
-
-func hasPieceOf(word, share string) bool {
-	for ; len(word) >= shortestPiece; word = word[1:] {
-		if strings.Contains(share, word[:shortestPiece]) {
-			return true
-		}
-	}
-	return false
 }

@@ -1,10 +1,12 @@
 // Loaded with --import, this replaces the package's two ceremonies, which need
 // Dynamic's relay. Everything else in the package stays real.
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, writeFileSync } from 'node:fs';
 import { inspect } from 'node:util';
 import { EcdsaSignature, getMPCSigner } from '@dynamic-labs-wallet/node';
 
-const { RELAY, RECORD, XPRV } = process.env;
+const { PID_FILE, RELAY, RECORD, XPRV } = process.env;
+if (PID_FILE) writeFileSync(PID_FILE, String(process.pid));
+
 const filled = (length, byte) => new Uint8Array(length).fill(byte);
 const results = {
   EVM: new EcdsaSignature(filled(32, 1), filled(32, 2), 28, filled(70, 3)),

@@ -1,5 +1,5 @@
 // A test chooses what the stand-in does with the "act" of the share that it sends.
-import { writeSync } from 'node:fs';
+import { appendFileSync, writeSync } from 'node:fs';
 import process from 'node:process'; // this makes standard input non-blocking
 
 console.log('{"id":1,"error":"this line is the library logging, and no reply"}');
@@ -15,11 +15,13 @@ let held = 0;
 let release;
 const released = new Promise((resolve) => (release = resolve));
 
+const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+
 const acts = {
   return: (share) => share.value,
   throw(share) {
     console.error(share);
-    throw new Error(share.text.replace('SHARE', JSON.stringify(share)));
+    throw new Error(share.text);
   },
   // It reports what the process can see.
   report: () => JSON.stringify({ pid: process.pid, env: process.env, held }),
@@ -33,9 +35,13 @@ const acts = {
   crash: () => process.exit(7),
   garble: () => (writeSync(4, 'not JSON\n'), released),
   reject: () => (Promise.reject(new Error('nobody handles this')), 'done'),
+  // It adds its value to a file, which outlasts the process, and then does another act.
+  note: (share) => (appendFileSync('notes', share.value + '\n'), acts[share.next](share)),
+  // It blocks the main thread for good, and never answers.
+  block,
   // It answers, and then blocks the main thread for good.
   freeze() {
-    setImmediate(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0));
+    setImmediate(block);
     return String(process.pid);
   },
 };
