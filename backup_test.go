@@ -1,6 +1,7 @@
 package stepup_test
 
 import (
+	"bytes"
 	"context"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -45,6 +46,15 @@ func backupOf(t *testing.T, c *stepup.Client) (stepup.Backup, error) {
 	return stepup.Backup{}, errors.New("no embedded wallet")
 }
 
+func peekBody(t *testing.T, req *http.Request) []byte {
+	if req.Body == nil {
+		return nil
+	}
+	body := rig.Must(io.ReadAll(req.Body))(t)
+	req.Body = io.NopCloser(bytes.NewReader(body))
+	return body
+}
+
 func TestEveryKindOfSignInBindsTheSessionKey(t *testing.T) {
 	phone := stepup.Credential{Kind: stepup.KindPhone, Country: "US", CallingCode: "1", Phone: "2025550143"}
 	for name, identity := range map[string]func(*rig.Rig) stepup.Identity{
@@ -76,9 +86,7 @@ func TestEveryKindOfSignInBindsTheSessionKey(t *testing.T) {
 			var inBody []string
 			r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 				var body struct{ SessionPublicKey string }
-				if req.GetBody != nil {
-					_ = json.NewDecoder(rig.Must(req.GetBody())(t)).Decode(&body)
-				}
+				_ = json.Unmarshal(peekBody(t, req), &body)
 				header := req.Header.Get("X-Dyn-Session-Public-Key")
 				if body.SessionPublicKey != "" {
 					inBody = append(inBody, req.URL.Path)
@@ -101,10 +109,7 @@ func TestAClientWithNoSessionKeySendsNone(t *testing.T) {
 	r := rig.New(t)
 	r.Cfg.Session, r.Cfg.SessionKey = "", nil
 	r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
-		sent := fmt.Sprint(req.Header)
-		if req.GetBody != nil {
-			sent += string(rig.Must(io.ReadAll(rig.Must(req.GetBody())(t)))(t))
-		}
+		sent := fmt.Sprint(req.Header, string(peekBody(t, req)))
 		rig.Equal(t, strings.Contains(strings.ToLower(sent), "public"), false)
 		return next.RoundTrip(req)
 	})

@@ -7,13 +7,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"reflect"
 	"strings"
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -142,7 +142,4 @@ func cleanConfig(cfg *Config) (err error) {
 }
 
 // holdsNil reports whether an interface holds the nil that a constructor returned with its error.
-func holdsNil(v any) bool {
-	value := reflect.ValueOf(v)
-	return value.Kind() == reflect.Pointer && value.IsNil()
-}
+func holdsNil(v any) bool { return v != nil && guard.IsNil(v) }

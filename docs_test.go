@@ -142,6 +142,7 @@ func TestPackagesLinkOnlyWhatTheyUse(t *testing.T) {
 	uses := map[string][]string{
 		"backend":            {"barcode", "go-webauthn", "golang-lru", "pquerna/otp"},
 		"backend/redis":      {"go-redis"},
+		"bot":                {"flock", "go-ethereum", "golang-lru"},
 		"delegation":         {"flock"},
 		"delegation/redis":   {"flock", "go-redis"},
 		"mfa":                {"barcode", "pquerna/otp"},

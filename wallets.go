@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"strings"
 
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/clean"
@@ -103,11 +102,7 @@ func (d Delegation) Format(f fmt.State, _ rune) {
 func (d Delegation) LogValue() slog.Value { return printed(d) }
 
 func (d Delegation) cleanAPIToken() (string, error) {
-	token, err := clean.Secret("stepup: Delegation.APIToken", d.APIToken)
-	if err == nil && !strings.HasPrefix(token, api.APITokenPrefix) {
-		err = errs.Invalid("stepup: Delegation.APIToken must be an API token, which starts with dyn_")
-	}
-	return token, err
+	return clean.APIToken("stepup: Delegation.APIToken", d.APIToken)
 }
 
 // Room is a short session in which Dynamic's servers and the holder of a wallet's

@@ -118,7 +118,7 @@ func TestEmbeddedWalletIsReadForItsOwnerAndByDelegation(t *testing.T) {
 	for w, path := range map[*stepuptest.Wallet]string{r.User.Wallet(): "[44 60 0 0 0]", solana: "[44 501 0 0 0]"} {
 		for _, d := range []stepup.Delegation{{}, w.Delegation()} {
 			got := rig.Must(c.EmbeddedWallet(t.Context(), w.ID, d))(t)
-			rig.Equal(t, fmt.Sprint(got), fmt.Sprintf("{%s %s %s}", w.Address, w.Chain, path))
+			rig.Equal(t, fmt.Sprintf("{%s %s %v}", got.Address, got.Chain, got.Path), fmt.Sprintf("{%s %s %s}", w.Address, w.Chain, path))
 		}
 	}
 	for path, want := range map[string]string{``: "[]", `{\"1\":60,\"0\":44}`: "[44 60]", `{\"1\":60}`: "", `{\"0\":-1}`: ""} {

@@ -7,12 +7,17 @@ import (
 	"crypto/rsa"
 	"crypto/x509"
 	"encoding/pem"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/fstest"
 
@@ -40,11 +45,13 @@ func TestExamples(t *testing.T) {
 	for name, want := range map[string]map[string]int{
 		"export": {"Prompt: confirm that you want to export": 1, "answers by itself": 3, "sandbox stood in": 1, "Signed out": 1},
 		"link":   {"Prompt:": 1, "Linked wallet 0x": 1, "Unlinked wallet 0x": 1, "Proofs: 1\n": 1},
+		// Of 22 payments, one fails, and four are over the allowance. The wallet whose payment
+		// failed is not among those four.
 		"bot": {
-			"webhook delivered wallet 0x": 1, "Signed 100 transactions": 1, "Refused a payment": 1, "delegation was revoked": 1,
-			"Rooms:    100\nProofs:   1\nRequests: 107\n": 1, "sandbox stood in": 1,
+			" signed\n": 17, "failed, which": 1, "refused: it would pass": 4, "sandbox stood in": 1,
+			"Rooms asked for: 18\nSign-ins:        3\nProofs:          3\n": 1,
 		},
-		"bot -single-use": {"Rooms:    100\nProofs:   100\nRequests: 404\n": 1},
+		"bot -single-use": {"Rooms asked for: 18\nSign-ins:        3\nProofs:          18\n": 1},
 	} {
 		t.Run(name+" with no terminal", func(t *testing.T) {
 			out := string(rig.Must(command(name).Output())(t))
@@ -136,18 +143,39 @@ func TestExamples(t *testing.T) {
 		r.Count("POST revoke", 1)
 	})
 
-	t.Run("bot -node hands its room to Node", func(t *testing.T) {
+	t.Run("bot -node answers its health check, and finishes its signature on SIGTERM", func(t *testing.T) {
 		r, key := rig.New(t), rig.Must(rsa.GenerateKey(rand.Reader, 2048))(t)
 		keyFile := pem.EncodeToMemory(&pem.Block{Type: "RSA PRIVATE KEY", Bytes: x509.MarshalPKCS1PrivateKey(key)})
-		term := rig.StartTerminal(t, command("bot -node "+mockLibrary(t),
-			"DYNAMIC_BASE_URL="+r.BaseURL, "DYNAMIC_ENVIRONMENT_ID="+r.EnvironmentID, "DYNAMIC_API_TOKEN="+r.User.Delegation().APIToken,
+		// The proxy holds the request for a room until the bot has been told to stop.
+		asked, release := make(chan struct{}), make(chan struct{})
+		proxy := httputil.NewSingleHostReverseProxy(rig.Must(url.Parse(strings.TrimSuffix(r.BaseURL, "/api/v0")))(t))
+		slow := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+			if req.Method == http.MethodPost {
+				close(asked)
+				<-release
+			}
+			proxy.ServeHTTP(w, req)
+		}))
+		defer slow.Close()
+		cmd := command("bot -rounds 0 -node "+mockLibrary(t), "DYNAMIC_RELAY=127.0.0.1:1",
+			"DYNAMIC_BASE_URL="+slow.URL+"/api/v0", "DYNAMIC_ENVIRONMENT_ID="+r.EnvironmentID, "DYNAMIC_API_TOKEN="+r.User.Delegation().APIToken,
 			"DYNAMIC_WEBHOOK_SECRET=secret", "DYNAMIC_WEBHOOK_ADDRESS=127.0.0.1:0",
-			"DYNAMIC_DELEGATION_KEY="+string(keyFile), "DYNAMIC_DELEGATION_DIR="+t.TempDir()))
+			"DYNAMIC_DELEGATION_KEY="+string(keyFile), "DYNAMIC_DELEGATION_DIR="+t.TempDir())
+		term := rig.StartTerminal(t, cmd)
 		term.Expect("listens at ")
-		event := rig.Must(r.User.Wallet().Delegate("secret", &key.PublicKey))(t)
-		rig.OK(t, event.Post(t.Context(), term.Expect("\r\n")))
-		term.Expect("the mock was sent to room ")
-		rig.Equal(t, term.Expect("\r\n"), r.Rooms()[0].ID[:6])
+		webhook := term.Expect("\r\n")
+		term.Expect("is at ")
+		health := rig.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, term.Expect("\r\n"), nil))(t)
+		status, _ := rig.Do(t, http.DefaultTransport, health)
+		rig.Equal(t, status, http.StatusOK)
+
+		rig.OK(t, rig.Must(r.User.Wallet().Delegate("secret", &key.PublicKey))(t).Post(t.Context(), webhook))
+		<-asked
+		rig.OK(t, syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM)) // the whole group, as systemd does
+		close(release)
+		term.Expect("the ceremony failed") // so the mock got its job
+		term.Expect("Stopped, with no signature under way.")
+		rig.OK(t, cmd.Wait())
 	})
 }
 
@@ -158,14 +186,14 @@ func typeCode(term *rig.Terminal) {
 }
 
 // mockLibrary returns a folder with a mock of Dynamic's MPC library, which joins
-// no room. Its error has the start of the room's id: a whole one would be redacted.
+// no room.
 func mockLibrary(t *testing.T) string {
 	rig.Need(t, "node")
 	dir := t.TempDir()
 	rig.OK(t, os.CopyFS(filepath.Join(dir, "node_modules/@dynamic-labs-wallet/node"), fstest.MapFS{
 		"package.json": {Data: []byte(`{"type": "module", "main": "index.js"}`)},
 		"index.js": {Data: []byte(`
-			const refuse = (room) => { throw new Error('the mock was sent to room ' + room.slice(0, 6)); };
+			const refuse = () => { throw new Error('refused'); };
 			export class MessageHash {}
 			export const getMPCSigner = () => ({ sign: refuse, exportID: () => 'id', exportFullPrivateKey: refuse });`)},
 	}))

@@ -69,7 +69,7 @@ func probeSigning(t *testing.T, cfg stepup.Config, party mpc.Party, grant delega
 	defer cancel()
 	w, err := wallet.Open(ctx, wallet.Config{
 		Client: rig.Must(stepup.New(cfg))(t), Party: party, ID: grant.WalletID, Share: grant.Share,
-		Delegation: stepup.Delegation{APIToken: apiToken, WalletAPIKey: grant.WalletAPIKey},
+		Delegation: stepup.Delegation{APIToken: apiToken, WalletAPIKey: grant.WalletAPIKey, ShareSetID: grant.ShareSetID},
 	})
 	steps := []signingStep{{"open", err}}
 	if err != nil {

@@ -90,7 +90,9 @@ func TestTheBrowserPackageRestoresFromTheSandbox(t *testing.T) {
 		var nonce wire.Nonce
 		_, body := rig.Do(t, r.Cfg.Base, r.Request(t.Context(), "GET nonce", ""))
 		rig.OK(t, json.Unmarshal([]byte(body), &nonce))
-		sign := func(text string) []byte { return rig.Must(rawsig.Sign(r.Cfg.SessionKey, crypto.SHA256, []byte(text)))(t) }
+		sign := func(text string) []byte {
+			return rig.Must(rawsig.Sign(r.Cfg.SessionKey, crypto.SHA256, []byte(text)))(t)
+		}
 		id := rig.Must(claims.Parse(r.Cfg.Session))(t).SessionID
 
 		rig.Equal(t, inBrowserPackage(t, r, browserRequest{

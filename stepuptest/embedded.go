@@ -40,7 +40,7 @@ type grant struct {
 	revoked                    bool
 }
 
-func newGrant() grant { return grant{apiKey: rand.Text(), secret: rand.Text(), shareSetID: newID()} }
+func newGrant() grant { return grant{apiKey: rand.Text(), secret: rand.Text()} }
 
 // Wallet returns the wallet that User.WalletID names, which is an EVM wallet.
 func (u *User) Wallet() *Wallet { return u.wallet }
@@ -102,7 +102,7 @@ func (w *Wallet) Share() mpc.Share { return w.share(w.secret) }
 func (w *Wallet) DelegatedShare() mpc.Share { return w.share(w.latestGrant().secret) }
 
 // Delegation returns the app's API token, and the API key and the share set of the
-// latest delegation.
+// latest delegation. The first, which no webhook announced, names no share set.
 func (w *Wallet) Delegation() stepup.Delegation {
 	g := w.latestGrant()
 	return stepup.Delegation{APIToken: w.owner.server.apiToken, WalletAPIKey: g.apiKey, ShareSetID: g.shareSetID}

@@ -32,6 +32,7 @@ func (w *Wallet) Delegate(secret string, key *rsa.PublicKey) (Event, error) {
 		return Event{}, badInput("Delegate needs the app's RSA public key")
 	}
 	g := newGrant()
+	g.shareSetID = newID()
 	share, shareErr := envelope.Seal(key, w.share(g.secret).Bytes())
 	apiKey, keyErr := envelope.Seal(key, []byte(g.apiKey))
 	if shareErr != nil || keyErr != nil {

@@ -4,23 +4,57 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
+	"time"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/guard"
 )
 
-// approver runs Config.Approve before a call, and Config.Done after it. Either may be nil.
+// approver takes each call through the app's own code: Config.Current, Config.Approve,
+// and afterwards Config.Done. approve and done may be nil.
 type approver struct {
+	access  accessFunc
 	approve func(context.Context, Request) error
 	done    func(context.Context, Request, error)
+	log     *slog.Logger
 }
 
-// run makes call if Approve allows r, and then tells Done how the call ended.
-func (a approver) run(ctx context.Context, r Request, call func() error) error {
-	if err := a.ask(ctx, r); err != nil {
-		return fmt.Errorf("wallet: not approved: %w", err)
+// run makes call if r is allowed, tells Done how the call ended, and logs one line.
+func (a approver) run(ctx context.Context, r Request, call func(access) error) error {
+	start := time.Now()
+	held, err := a.allow(ctx, r)
+	if err != nil {
+		a.log.InfoContext(ctx, "wallet call refused", "duration", time.Since(start), "error", err)
+		return err
 	}
-	err := call()
-	return cmp.Or(err, a.report(ctx, r, err))
+	err = call(held)
+	err = cmp.Or(err, a.report(ctx, r, err))
+	switch duration := time.Since(start); {
+	case err != nil:
+		a.log.WarnContext(ctx, "wallet call failed", "duration", duration, "error", err)
+	case r.Export:
+		a.log.InfoContext(ctx, "key exported", "duration", duration)
+	default:
+		a.log.InfoContext(ctx, "signed", "duration", duration)
+	}
+	return err
+}
+
+// allow returns the access with which r may go ahead.
+func (a approver) allow(ctx context.Context, r Request) (access, error) {
+	held, err := a.access(ctx)
+	if err != nil {
+		return access{}, err
+	}
+	if r.Export && held.delegated() {
+		return access{}, errs.Invalid("wallet: a delegated wallet cannot be exported: " +
+			"open it with its owner's session and its own share")
+	}
+	if err := a.ask(ctx, r); err != nil {
+		return access{}, fmt.Errorf("wallet: not approved: %w", err)
+	}
+	return held, nil
 }
 
 func (a approver) ask(ctx context.Context, r Request) error {

@@ -32,8 +32,7 @@ type ceremonies struct {
 	party    mpc.Party
 	walletID string
 	wallet   stepup.EmbeddedWallet
-	access   accessFunc
-	changes  bool // access may return something else each time
+	current  accessFunc // nil unless the wallet's access can change
 }
 
 // sign signs p. held is the wallet's access from before the call was approved.
@@ -44,9 +43,9 @@ func (c *ceremonies) sign(ctx context.Context, held access, p payload) (string, 
 			Message: p.message, IsFormatted: p.isDigest, Context: p.context,
 			Description: p.request.Description,
 		}
-		if c.changes {
+		if c.current != nil {
 			request.BeforeSend = func(ctx context.Context) (err error) {
-				if held, err = c.access(ctx); err == nil && held.delegation != request.Delegation {
+				if held, err = c.current(ctx); err == nil && held.delegation != request.Delegation {
 					return errChanged
 				}
 				return err

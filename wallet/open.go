@@ -1,6 +1,7 @@
 package wallet
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -50,6 +51,9 @@ type Config struct {
 	// cancelled. If Approve allows a call that has already returned, Done runs
 	// then, with the context's error. If Done panics, the call fails.
 	Done func(context.Context, Request, error)
+	// Logger gets one line for each call with valid input, and never a secret. The
+	// default is silent.
+	Logger *slog.Logger
 }
 
 func (c Config) validate() error {
@@ -113,10 +117,13 @@ func Open(ctx context.Context, cfg Config) (*Wallet, error) {
 	if err != nil {
 		return nil, err
 	}
-	if c.access, c.changes = fixedAccess(held), cfg.Current != nil; c.changes {
-		c.access = currentAccess(cfg.Current)
+	log := cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)).With("wallet", cfg.ID)
+	a := approver{fixedAccess(held), cfg.Approve, cfg.Done, log}
+	if cfg.Current != nil {
+		c.current = currentAccess(cfg.Current)
+		a.access = c.current
 	}
-	return &Wallet{account: account, ceremonies: c, approver: approver{cfg.Approve, cfg.Done}}, nil
+	return &Wallet{account: account, ceremonies: c, approver: a}, nil
 }
 
 // firstAccess returns the access that the wallet is opened with. Its share is empty if

@@ -2,6 +2,8 @@ package wallet_test
 
 import (
 	"context"
+	"crypto/rand"
+	"crypto/rsa"
 	"errors"
 	"fmt"
 	"io"
@@ -98,6 +100,8 @@ func TestEitherSpellingOfAWalletsFieldsIsRead(t *testing.T) {
 
 func TestTheShareSetIsSent(t *testing.T) {
 	r := rig.New(t)
+	key := rig.Must(rsa.GenerateKey(rand.Reader, 2048))(t)
+	rig.Must(r.User.Wallet().Delegate("secret", &key.PublicKey))(t)
 	cfg, d := ownConfig(r), r.User.Delegation()
 	own := rig.Must(cfg.Client.EmbeddedWallet(t.Context(), cfg.ID, stepup.Delegation{}))(t).ShareSetID
 	w := rig.Must(wallet.Open(t.Context(), cfg))(t)

@@ -193,7 +193,7 @@ func TestOpenRefusesAnIncompleteConfig(t *testing.T) {
 		for says, spoil := range map[string]func(*wallet.Config){
 			"Config.Client":   func(c *wallet.Config) { c.Client = nil },
 			"Config.Party":    func(c *wallet.Config) { c.Party = nil },
-			"Config.Share":    func(c *wallet.Config) { c.Share = mpc.Share{} },
+			"Config.Share":    func(c *wallet.Config) { c.Share, c.Delegation = mpc.Share{}, f.User.Delegation() },
 			"wallet id":       func(c *wallet.Config) { c.ID = "" },
 			"embedded wallet": func(c *wallet.Config) { c.ID = f.NewUser().WalletID },
 		} {

@@ -149,17 +149,9 @@ func (w *Wallet) SignSolanaTx(ctx context.Context, message []byte, c Cluster) ([
 // Export returns the wallet's private key. It needs a new proof each time, and
 // the wallet's own share: a delegated share cannot export.
 func (w *Wallet) Export(ctx context.Context) (Key, error) {
-	held, err := w.ceremonies.access(ctx)
-	if err != nil {
-		return Key{}, err
-	}
-	if held.delegated() {
-		return Key{}, errs.Invalid("wallet: a delegated wallet cannot be exported: " +
-			"open it with its owner's session and its own share")
-	}
 	request := Request{Export: true, Description: "export the private key of wallet " + w.Address()}
 	var secret string
-	err = w.approver.run(ctx, request, func() (err error) {
+	err := w.approver.run(ctx, request, func(held access) (err error) {
 		secret, err = w.ceremonies.export(ctx, held, request.Description)
 		if err == nil && !w.account.owns([]byte(secret)) {
 			return w.wrongResult("key")
@@ -174,11 +166,7 @@ func (w *Wallet) Export(ctx context.Context) (Key, error) {
 
 // sign is the one way to a signature: approval, ceremony, verification.
 func (w *Wallet) sign(ctx context.Context, p payload) (signature []byte, err error) {
-	held, err := w.ceremonies.access(ctx)
-	if err != nil {
-		return nil, err
-	}
-	err = w.approver.run(ctx, p.request, func() error {
+	err = w.approver.run(ctx, p.request, func(held access) error {
 		result, err := w.ceremonies.sign(ctx, held, p)
 		if err != nil {
 			return err

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"crypto"
+	"crypto/x509"
 	"encoding/json"
 	"io"
 	"net"
@@ -12,6 +14,8 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/reauth"
+	"github.com/stepup-go/stepup/stepuptest"
+	"github.com/stepup-go/stepup/wallet"
 )
 
 const token = "-control-token=0123456789abcdef"
@@ -29,7 +33,7 @@ func start(t *testing.T, args ...string) (line map[string]string) {
 
 func TestFirstLineIsEnoughToSignIn(t *testing.T) {
 	ctx, line := t.Context(), start(t, "-enforce-sign")
-	rig.Equal(t, len(line), 5)
+	rig.Equal(t, len(line), 6)
 	c := rig.Must(stepup.New(stepup.Config{BaseURL: line["baseUrl"], EnvironmentID: line["environmentId"]}))(t)
 	otp := func(context.Context, stepup.CodeRequest) (string, error) { return line["otp"], nil }
 	rig.OK(t, c.SignIn(ctx, reauth.EmailIdentity(line["email"], otp)))
@@ -38,6 +42,42 @@ func TestFirstLineIsEnoughToSignIn(t *testing.T) {
 	inbox := rig.Must(http.NewRequest(http.MethodGet, line["controlUrl"]+"/inbox?to="+line["email"], nil))(t)
 	_, body := rig.Do(t, new(http.Transport), inbox)
 	rig.Equal(t, body, `[{"code":"042917","link":""}]`+"\n")
+}
+
+func TestAShareIsRestoredAndUsedThroughTheControlRoutes(t *testing.T) {
+	const token = "a-token-of-16-characters"
+	t.Setenv("STEPUP_SANDBOX_TOKEN", token)
+	ctx, line := t.Context(), start(t)
+	control := func(path, body string, out any) {
+		req := rig.Must(http.NewRequestWithContext(ctx, http.MethodPost, line["controlUrl"]+path, strings.NewReader(body)))(t)
+		req.Header.Set("Authorization", "Bearer "+token)
+		status, reply := rig.Do(t, http.DefaultTransport, req)
+		rig.Equal(t, status, http.StatusOK)
+		rig.OK(t, json.Unmarshal([]byte(reply), out))
+	}
+	var user struct {
+		WalletID, Session string
+		SessionKey        []byte
+	}
+	control("/users", "", &user)
+	control("/settings", `{"backupVersion": "v1"}`, new(struct{}))
+	control("/wallets/"+user.WalletID+"/password", `{"password": "plum"}`, new(struct{}))
+	otp := func(context.Context, stepup.CodeRequest) (string, error) { return line["otp"], nil }
+	cfg := wallet.Config{
+		Client: rig.Must(stepup.New(stepup.Config{
+			BaseURL: line["baseUrl"], BackupURL: line["backupUrl"], EnvironmentID: line["environmentId"],
+			Session: user.Session, SessionKey: rig.Must(x509.ParsePKCS8PrivateKey(user.SessionKey))(t).(crypto.Signer),
+			Prompt: stepup.Auto(reauth.Email(otp)),
+		}))(t),
+		Party: stepuptest.RemoteParty(line["controlUrl"] + "/"), ID: user.WalletID,
+		Password: func(context.Context, int) (string, error) { return "plum", nil },
+	}
+	w := rig.Must(wallet.Open(ctx, cfg))(t)
+	rig.OK(t, rig.Err(w.SignMessage(ctx, []byte("hello"))), rig.Err(w.Export(ctx)))
+
+	t.Setenv("STEPUP_SANDBOX_TOKEN", "")
+	cfg.Party = stepuptest.RemoteParty(line["controlUrl"])
+	rig.Says(t, rig.Err(rig.Must(wallet.Open(ctx, cfg))(t).Export(ctx)), "401", "control token")
 }
 
 func TestControlTokenGuardsOnlyTheControlRoutes(t *testing.T) {

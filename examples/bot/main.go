@@ -1,13 +1,17 @@
-// Command bot is a signing bot with nobody there. It receives a wallet's
-// delegation by webhook, signs 100 transactions, has one refused by its own limit,
-// and stops when the delegation is revoked. It sends no transaction to any chain.
+// Command bot signs for several owners with nobody there. In each round, every delegated
+// wallet, on Ethereum or on Solana, signs a small payment to itself, within a daily
+// allowance. It sends no transaction to any chain.
 //
-// It runs against the sandbox, with wallet:sign enforced and its token good for
-// ten minutes. With -single-use, each signature needs a proof.
+// It serves the webhook at /webhook and a health check at /healthz. On SIGTERM or Ctrl-C
+// it starts no new round, finishes the signatures that are under way, and exits.
 //
-// With -node FOLDER, the ceremonies are run by Dynamic's MPC library, which you
-// have installed in that folder. That library refuses the sandbox's shares, so
-// also set the variables that name a real environment, which environment.go lists.
+// It runs against the sandbox, where three owners have delegated two wallets each, and
+// wallet:sign is enforced. One signature fails, one owner revokes a wallet, and the
+// others use up their allowance.
+//
+// With -node FOLDER, the ceremonies are run by Dynamic's MPC library, which you have
+// installed in that folder. That library refuses the sandbox's shares, so also set the
+// variables that name a real environment, which environment.go lists.
 package main
 
 import (
@@ -15,32 +19,30 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"math/big"
+	"net"
+	"net/http"
+	"sync"
+	"time"
 
-	"github.com/ethereum/go-ethereum/common"
-	"github.com/ethereum/go-ethereum/core/types"
-	"github.com/ethereum/go-ethereum/params"
-
-	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/bot"
 	"github.com/stepup-go/stepup/delegation"
 	"github.com/stepup-go/stepup/examples/internal/demo"
 	"github.com/stepup-go/stepup/mpc/node"
-	"github.com/stepup-go/stepup/wallet"
 )
 
-const payments = 100
-
-var (
-	sepolia  = big.NewInt(11155111) // Ethereum's test network
-	maxCost  = big.NewInt(params.Ether / 100)
-	errLimit = errors.New("this bot signs only plain transfers on Sepolia, of up to 0.01 ETH")
+const (
+	workers          = 8
+	signatureTimeout = time.Minute
 )
 
 func main() { demo.Main(run) }
 
+// run's context ends at a signal.
 func run(ctx context.Context) error {
 	singleUse := flag.Bool("single-use", false, "make each of the sandbox's wallet:sign tokens good once")
 	nodeDir := flag.String("node", "", "use Dynamic's MPC library, which is installed in this `folder`")
+	rounds := flag.Int("rounds", 4, "how many rounds to run; 0 goes on until SIGTERM")
+	every := flag.Duration("every", 200*time.Millisecond, "the pause between rounds")
 	flag.Parse()
 
 	env, err := newEnvironment(*nodeDir != "", *singleUse)
@@ -54,86 +56,93 @@ func run(ctx context.Context) error {
 			return err
 		}
 		defer func() { _ = party.Close() }()
-		env.party = party
+		env.bot.Party = party
 	}
 
-	hook, err := startWebhook(env.address, env.webhook)
+	limits := newAllowances()
+	env.bot.Approve, env.bot.Done = limits.approve, limits.done
+	if env.bot.Receiver, err = delegation.New(env.webhook); err != nil {
+		return err
+	}
+	b, err := bot.New(env.bot)
 	if err != nil {
 		return err
 	}
-	defer hook.close()
-	if err := env.delegate(ctx, hook.url); err != nil {
-		return err
-	}
-	grant, err := hook.waitForGrant(ctx)
+	url, stop, err := serve(env.address, b, env.bot.Receiver)
 	if err != nil {
 		return err
 	}
-	fmt.Println("The webhook delivered wallet", grant.Address)
+	defer stop() // last, so that a revocation still reaches a signature that is under way
+	fmt.Printf("The webhook listens at %s/webhook\nThe health check is at %[1]s/healthz\n", url)
 
-	w, err := open(ctx, env, hook.receiver, grant)
-	if err != nil {
-		return err
-	}
-	for nonce := range uint64(payments) {
-		if err := pay(ctx, w, nonce, params.GWei); err != nil {
+	for n := 1; ctx.Err() == nil && (n <= *rounds || *rounds == 0); n++ {
+		fmt.Printf("\nRound %d\n", n)
+		if err := env.beforeRound(ctx, n, url+"/webhook"); err != nil && ctx.Err() == nil {
 			return err
 		}
+		round(ctx, b, env.bot.Receiver)
+		select {
+		case <-time.After(*every):
+		case <-ctx.Done():
+		}
 	}
-	fmt.Printf("Signed %d transactions.\n", payments)
-
-	if err = pay(ctx, w, payments, params.Ether); !errors.Is(err, errLimit) {
-		return errors.Join(errors.New("the limit did not refuse a payment of 1 ETH"), err)
-	}
-	fmt.Println("Refused a payment of 1 ETH:", err)
-
-	if err := env.revoke(ctx, hook.url); err != nil {
-		return err
-	}
-	hook.waitForEnd(ctx, grant)
-	if err = pay(ctx, w, payments, params.GWei); !errors.Is(err, delegation.ErrNotDelegated) {
-		return errors.Join(errors.New("the revocation did not stop the bot"), err)
-	}
-	fmt.Println("Stopped, because the delegation was revoked.")
 	env.report()
+	fmt.Println("Stopped, with no signature under way.")
 	return nil
 }
 
-// open returns the delegated wallet, with the bot's rules in front of every signature.
-func open(
-	ctx context.Context, env *environment, receiver *delegation.Receiver, grant delegation.Grant,
-) (*wallet.Wallet, error) {
-	client, err := stepup.New(env.client)
-	if err != nil {
-		return nil, err
-	}
-	return wallet.Open(ctx, wallet.Config{
-		Client:     client,
-		Party:      env.party,
-		ID:         grant.WalletID,
-		Share:      grant.Share,
-		Delegation: stepup.Delegation{APIToken: env.apiToken, WalletAPIKey: grant.WalletAPIKey},
-		Approve: func(ctx context.Context, r wallet.Request) error {
-			if !withinLimit(r.Tx) {
-				return errLimit
-			}
-			return receiver.Check(ctx, grant)
-		},
+// serve starts the webhook and the health check. stop lets their requests finish.
+func serve(address string, b *bot.Bot, receiver *delegation.Receiver) (url string, stop func(), err error) {
+	mux := http.NewServeMux()
+	mux.Handle("POST /webhook", receiver)
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, req *http.Request) {
+		ctx, cancel := context.WithTimeout(req.Context(), 2*time.Second)
+		defer cancel()
+		if err := b.Ready(ctx); err != nil {
+			fmt.Println("Not ready:", err)
+			http.Error(w, "not ready", http.StatusServiceUnavailable)
+		}
 	})
+	listener, err := net.Listen("tcp", address)
+	if err != nil {
+		return "", nil, err
+	}
+	server := &http.Server{Handler: mux, ReadTimeout: 10 * time.Second}
+	go func() { _ = server.Serve(listener) }()
+	return "http://" + listener.Addr().String(), func() { _ = server.Shutdown(context.Background()) }, nil
 }
 
-// withinLimit counts the fee too. tx is nil for anything but an EVM transaction.
-func withinLimit(tx *types.Transaction) bool {
-	plain := tx != nil && tx.Type() == types.DynamicFeeTxType && len(tx.Data()) == 0
-	return plain && tx.ChainId().Cmp(sepolia) == 0 && tx.Cost().Cmp(maxCost) <= 0
+// round has each delegated wallet pay once. When ctx ends it starts no more payments,
+// and waits for those that it has started.
+func round(ctx context.Context, b *bot.Bot, receiver *delegation.Receiver) {
+	wallets := make(chan delegation.Info)
+	var running sync.WaitGroup
+	for range workers {
+		running.Go(func() {
+			for info := range wallets {
+				fmt.Printf("  %-44s %s\n", info.Address, outcome(pay(context.WithoutCancel(ctx), b, info.WalletID)))
+			}
+		})
+	}
+	for info, err := range receiver.List(ctx) {
+		if ctx.Err() != nil {
+			break
+		} else if err != nil {
+			fmt.Println("  A record was skipped:", err)
+			continue
+		}
+		wallets <- info
+	}
+	close(wallets)
+	running.Wait()
 }
 
-// pay signs a payment from the wallet to itself. A real bot would get the nonce
-// and the fees from an Ethereum node, and send the result there.
-func pay(ctx context.Context, w *wallet.Wallet, nonce uint64, wei int64) error {
-	_, err := w.SignTx(ctx, types.NewTx(&types.DynamicFeeTx{
-		Nonce: nonce, To: new(common.HexToAddress(w.Address())), Value: big.NewInt(wei),
-		Gas: params.TxGas, GasFeeCap: big.NewInt(20 * params.GWei), GasTipCap: big.NewInt(params.GWei),
-	}), sepolia)
-	return err
+func outcome(err error) string {
+	switch {
+	case err == nil:
+		return "signed"
+	case errors.Is(err, errAllowance):
+		return "refused: " + errAllowance.Error()
+	}
+	return "failed, which costs no allowance: " + err.Error()
 }

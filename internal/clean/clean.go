@@ -84,3 +84,12 @@ func Secret(name, secret string) (string, error) {
 	}
 	return secret, nil
 }
+
+// APIToken is Secret for an environment's API token.
+func APIToken(name, token string) (string, error) {
+	token, err := Secret(name, token)
+	if err == nil && !strings.HasPrefix(token, api.APITokenPrefix) {
+		err = errs.Invalid("%s must be an API token, which starts with dyn_", name)
+	}
+	return token, err
+}

@@ -7,6 +7,7 @@ package guard
 import (
 	"context"
 	"fmt"
+	"reflect"
 	"runtime"
 )
 
@@ -49,4 +50,11 @@ func Go[T any](ctx context.Context, name string, f func() (T, error)) (T, error)
 	case <-ctx.Done():
 		return none, ctx.Err()
 	}
+}
+
+// IsNil reports whether v is nil, or holds the nil pointer that a constructor returned
+// with its error.
+func IsNil(v any) bool {
+	value := reflect.ValueOf(v)
+	return v == nil || value.Kind() == reflect.Pointer && value.IsNil()
 }

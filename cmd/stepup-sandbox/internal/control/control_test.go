@@ -144,7 +144,7 @@ func TestBadRequestsAreNamed(t *testing.T) {
 func TestUsersAreMadeWithWhatTheyAskFor(t *testing.T) {
 	s := newSandbox(t, "")
 	plain := call[text](s, "POST /users", "{}")
-	rig.Equal(t, fmt.Sprint(slices.Sorted(maps.Keys(plain))), "[email id session walletId]")
+	rig.Equal(t, fmt.Sprint(slices.Sorted(maps.Keys(plain))), "[email id session sessionKey walletId]")
 	rig.Equal(t, s.api("GET users", "", plain["session"]), 200)
 	call[text](s, "DELETE /users/"+plain["id"]+"/sessions", "")
 	rig.Equal(t, s.api("GET users", "", plain["session"]), 401)
