@@ -190,9 +190,11 @@ func typeCode(term *rig.Terminal) {
 func mockLibrary(t *testing.T) string {
 	rig.Need(t, "node")
 	dir := t.TempDir()
-	rig.OK(t, os.CopyFS(filepath.Join(dir, "node_modules/@dynamic-labs-wallet/node"), fstest.MapFS{
-		"package.json": {Data: []byte(`{"type": "module", "main": "index.js"}`)},
-		"index.js": {Data: []byte(`
+	rig.OK(t, os.CopyFS(filepath.Join(dir, "node_modules/@dynamic-labs-wallet"), fstest.MapFS{
+		"core/package.json": {Data: []byte(`{"type": "module"}`)},
+		"core/index.esm.js": {Data: []byte(`export const PROD_RELAY_APP_ID = 'app', PROD_RELAY_API_KEY = 'key';`)},
+		"node/package.json": {Data: []byte(`{"type": "module", "main": "index.js"}`)},
+		"node/index.js": {Data: []byte(`
 			const refuse = () => { throw new Error('refused'); };
 			export class MessageHash {}
 			export const getMPCSigner = () => ({ sign: refuse, exportID: () => 'id', exportFullPrivateKey: refuse });`)},

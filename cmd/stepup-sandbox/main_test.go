@@ -46,8 +46,8 @@ func TestFirstLineIsEnoughToSignIn(t *testing.T) {
 
 func TestAShareIsRestoredAndUsedThroughTheControlRoutes(t *testing.T) {
 	const token = "a-token-of-16-characters"
+	ctx, line := t.Context(), start(t, "-control-token", token)
 	t.Setenv("STEPUP_SANDBOX_TOKEN", token)
-	ctx, line := t.Context(), start(t)
 	control := func(path, body string, out any) {
 		req := rig.Must(http.NewRequestWithContext(ctx, http.MethodPost, line["controlUrl"]+path, strings.NewReader(body)))(t)
 		req.Header.Set("Authorization", "Bearer "+token)
