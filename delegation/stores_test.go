@@ -3,12 +3,15 @@ package delegation_test
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -17,6 +20,7 @@ import (
 	"github.com/stepup-go/stepup/delegation"
 	"github.com/stepup-go/stepup/delegation/redis"
 	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/tokenstate"
 )
 
 // storeTest gets two handles on one empty store, as two processes would have.
@@ -56,6 +60,73 @@ func TestRedis(t *testing.T) {
 			test(t, redis.New(a), redis.New(b))
 		})
 	}
+}
+
+// trips counts a client's round trips.
+type trips struct {
+	atomic.Int32
+}
+
+func (n *trips) Allow() error     { n.Add(1); return nil }
+func (*trips) ReportResult(error) {}
+
+func TestWalletsReadsRedisInBatches(t *testing.T) {
+	ctx, n := t.Context(), new(trips)
+	client := goredis.NewClient(&goredis.Options{Addr: rig.StartRedis(t).Addr, Limiter: n})
+	defer client.Close()
+	stored, records := string(sample(t, "delegated-v1.json")), map[string]string{}
+	for i := range 2000 {
+		id := fmt.Sprint("w", i)
+		records[fmt.Sprintf("%s.%x", environment, sha256.Sum256([]byte(id)))] = strings.Replace(stored, wallet, id, 1)
+	}
+	rig.OK(t, client.HSet(ctx, "stepup:delegations", records).Err())
+	n.Store(0)
+	rig.Equal(t, len(rig.Must(on(t, redis.New(client)).Wallets(ctx))(t)), 2000)
+	rig.Equal(t, n.Load(), 21)
+}
+
+// broken is a store that fails to read the records named in failures, and any batch.
+type broken struct {
+	delegation.Store
+	batchFailure error
+	failures     map[string]error
+}
+
+func (b broken) Load(ctx context.Context, name string) ([]byte, error) {
+	if err := b.failures[name]; err != nil {
+		return nil, err
+	}
+	return b.Store.Load(ctx, name)
+}
+
+func (b broken) LoadMany(context.Context, []string) ([][]byte, error) { return nil, b.batchFailure }
+
+func TestListingStopsOnlyWhenTheStoreIsUnavailable(t *testing.T) {
+	store, ctx := delegation.Dir(t.TempDir()), t.Context()
+	const first = environment + ".0"
+	rig.Must(store.Swap(ctx, first, nil, []byte("{}")))(t)
+	on(t, store).deliver(created(t, wallet, noon, "a"))
+	badRow, down := errors.New("a bad row"), tokenstate.ErrUnavailable
+	for _, c := range []struct {
+		batch, record, want error
+		found               int
+	}{{badRow, badRow, badRow, 1}, {badRow, down, down, 0}, {down, nil, down, 0}} {
+		ids, err := on(t, broken{store, c.batch, map[string]error{first: c.record}}).Wallets(ctx)
+		rig.Is(t, err, c.want)
+		rig.Equal(t, len(ids), c.found)
+	}
+}
+
+func TestCheckTellsAnOutageFromARevocation(t *testing.T) {
+	server := rig.StartRedis(t)
+	client := goredis.NewClient(&goredis.Options{Addr: server.Addr, MaxRetries: -1, DialerRetries: 1})
+	defer client.Close()
+	a, unknown := on(t, redis.New(client)), delegation.Grant{WalletID: "unknown"}
+	rig.Is(t, a.Check(t.Context(), unknown), delegation.ErrNotDelegated)
+	server.Kill()
+	err := a.Check(t.Context(), unknown)
+	rig.Is(t, err, tokenstate.ErrUnavailable)
+	rig.Equal(t, errors.Is(err, delegation.ErrNotDelegated), false)
 }
 
 func testLifeOfADelegation(t *testing.T, a, b delegation.Store) {

@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"strings"
 	"syscall"
@@ -59,15 +58,7 @@ func TestReplicasLoseNoUpdate(t *testing.T) {
 }
 
 func TestReplicasLoseNoUpdateOnACluster(t *testing.T) {
-	free := rig.Must(net.Listen("tcp", "127.0.0.1:0"))(t)
-	port := fmt.Sprint(free.Addr().(*net.TCPAddr).Port)
-	free.Close()
-	server := rig.StartRedis(t, "--cluster-enabled", "yes", "--cluster-port", port, "--cluster-announce-ip", "127.0.0.1")
-	node := connect(t, server)
-	rig.OK(t, node.Do(t.Context(), "cluster", "addslotsrange", 0, 16383).Err())
-	for poll := time.Tick(50 * time.Millisecond); !strings.Contains(rig.Must(node.ClusterInfo(t.Context()).Result())(t), "state:ok"); {
-		<-poll
-	}
+	server := rig.StartRedisCluster(t)
 	cluster := goredis.NewClusterClient(&goredis.ClusterOptions{Addrs: []string{server.Addr}})
 	defer cluster.Close()
 	updatesAreAtomic(t, open(t, cluster), open(t, cluster))

@@ -27,3 +27,13 @@ func ExampleNew() {
 	}
 	http.Handle("/webhooks/dynamic", receiver)
 }
+
+// A webhook is answered only once Redis's one replica has it, so a failover loses none.
+func ExampleNewReplicated() {
+	client := goredis.NewFailoverClient(&goredis.FailoverOptions{
+		MasterName:    "delegations",
+		SentinelAddrs: []string{"localhost:26379"},
+	})
+	cfg := delegation.Config{Store: redis.NewReplicated(client, 1)}
+	_ = cfg // the other fields are as in the example of New
+}

@@ -1,20 +1,14 @@
 package redis
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"time"
 
-	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// version is the first byte of a value. The format is in docs/formats.md.
-const version = 1
-
+// stateV1 is the stored form of a state. It is described in docs/formats.md.
 type stateV1 struct {
 	Session       string    `json:"session,omitempty"`
 	Login         string    `json:"login,omitempty"`
@@ -28,44 +22,6 @@ type tokenV1 struct {
 	SingleUse bool     `json:"singleUse,omitempty"`
 	ExpiresAt int64    `json:"expiresAtMs"`
 	For       string   `json:"for,omitempty"`
-}
-
-// codec seals values with AES-256-GCM. The version and the Redis key are
-// authenticated too, so one account's value does not open as another's.
-type codec struct {
-	aead    cipher.AEAD
-	context []byte
-}
-
-func newCodec(key []byte, redisKey string) (*codec, error) {
-	block, err := aes.NewCipher(key)
-	if err != nil || len(key) != 32 {
-		return nil, errs.Invalid("redis: Config.Key has %d bytes, and must have 32 random ones", len(key))
-	}
-	aead, err := cipher.NewGCMWithRandomNonce(block)
-	if err != nil {
-		return nil, fmt.Errorf("redis: %w", err)
-	}
-	return &codec{aead, append([]byte{version}, redisKey...)}, nil
-}
-
-func (c *codec) seal(plain []byte) []byte {
-	return c.aead.Seal([]byte{version}, nil, plain, c.context) //nolint:gosec // this AEAD draws its own random nonce
-}
-
-// open reads a value. Nil stands for a missing key, and gives the zero State.
-func (c *codec) open(sealed []byte) (tokenstate.State, error) {
-	if sealed == nil {
-		return tokenstate.State{}, nil
-	}
-	if len(sealed) == 0 || sealed[0] != version {
-		return tokenstate.State{}, errors.New("redis: the stored value is from a newer release, or is not this store's")
-	}
-	plain, err := c.aead.Open(nil, nil, sealed[1:], c.context)
-	if err != nil {
-		return tokenstate.State{}, errors.New("redis: the stored value does not open with Config.Key: every replica needs the same key")
-	}
-	return decode(plain)
 }
 
 func encode(state tokenstate.State) []byte {

@@ -19,15 +19,9 @@ const (
 	maxLife     = 365 * 24 * time.Hour
 )
 
-// expiry says how long Redis keeps a value.
-type expiry struct {
-	ttl        time.Duration
-	keepLonger bool // if the key has longer than ttl left, that stands
-}
-
-// expiryOf keeps after until every JWT in it has expired. It reads no clock: a
-// new JWT counts for its whole life, and the key's TTL already covers the others.
-func expiryOf(before, after tokenstate.State) expiry {
+// ttlOf returns a TTL for the JWTs that are new in after; the key's own TTL already
+// covers the others. It reads no clock: a new JWT counts for its whole life.
+func ttlOf(before, after tokenstate.State) time.Duration {
 	ttl := grace
 	if after.Session == "" {
 		ttl = signedOutLife
@@ -43,7 +37,7 @@ func expiryOf(before, after tokenstate.State) expiry {
 			ttl = max(ttl, lifeOf(t.JWT)+grace)
 		}
 	}
-	return expiry{ttl: ttl, keepLonger: after.Session != "" || len(after.Tokens) > 0}
+	return ttl
 }
 
 // lifeOf returns the time from a JWT's issue to its expiry.

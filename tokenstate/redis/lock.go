@@ -3,12 +3,13 @@ package redis
 import (
 	"context"
 	"crypto/rand"
-	"fmt"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/stepup-go/stepup/internal/redisconn"
 	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -75,7 +76,10 @@ if redis.call('GET', turn) ~= me then return 0 end
 return redis.call('DEL', turn)`)
 )
 
-var errTurnLost = fmt.Errorf("redis: %w: the lock was lost because it could not be renewed", tokenstate.ErrUnavailable)
+var (
+	errTurnLost = redisconn.Unavailable(errors.New("the lock was lost because it could not be renewed"))
+	errNoNumber = errors.New("a script's reply is not a number")
+)
 
 // Lock implements tokenstate.Store, with a lease that it renews until release.
 //
@@ -123,19 +127,21 @@ func (s *Store) Lock(ctx context.Context, t tokenstate.Turn) (context.Context, f
 
 // claim is one caller's request for a turn, from joining the queue to release.
 type claim struct {
-	conn  conn
+	conn  *redisconn.Conn
 	id    string
 	keys  []string
 	since time.Time // no later than the start of the present lease
 }
 
 func (c *claim) run(ctx context.Context, script *redis.Script) (int64, error) {
-	reply, err := c.conn.run(ctx, script, c.keys, c.id, lease.Milliseconds(), placeLease.Milliseconds())
-	n, ok := reply.(int64)
-	if err == nil && !ok {
-		err = errUnexpectedReply
-	}
-	return n, err
+	args := []any{c.id, lease.Milliseconds(), placeLease.Milliseconds()}
+	return redisconn.Do(ctx, c.conn, func(ctx context.Context, client redis.UniversalClient) (int64, error) {
+		n, err := script.Run(ctx, client, c.keys, args...).Int64()
+		if errors.Is(err, redis.Nil) { // or Do would return 0, which grants the turn
+			err = errNoNumber
+		}
+		return n, err
+	})
 }
 
 // acquire waits for the turn. If it fails, the claim is dropped in the

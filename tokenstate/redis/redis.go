@@ -5,9 +5,7 @@ package redis
 
 import (
 	"bytes"
-	"cmp"
 	"context"
-	"crypto/rand"
 	"fmt"
 	"log/slog"
 	"sync/atomic"
@@ -16,6 +14,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/redisconn"
 	"github.com/stepup-go/stepup/internal/storekey"
 	"github.com/stepup-go/stepup/internal/turn"
 	"github.com/stepup-go/stepup/tokenstate"
@@ -39,9 +38,9 @@ type Config struct {
 // Store is a tokenstate.Store on Redis 5 or later. While Redis cannot be
 // reached, its errors wrap tokenstate.ErrUnavailable.
 type Store struct {
-	conn   conn
+	conn   *redisconn.Conn
 	prefix string // has a hash tag, which keeps the account's keys in one Cluster slot
-	codec  *codec
+	cipher redisconn.Cipher
 	local  turn.Set // so that only one of this Store's callers contends in Redis
 
 	// lastSeen is the sealed value that this Store last read or wrote. It is only a
@@ -53,19 +52,14 @@ type Store struct {
 // stepup.ErrInvalidInput.
 func New(cfg Config) (*Store, error) {
 	name, err := storekey.For(cfg.EnvironmentID, cfg.Account)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, errs.Invalid("redis: %w", err)
-	case cfg.Client == nil:
-		return nil, errs.Invalid("redis: Config.Client is nil")
-	case cfg.Timeout < 0:
-		return nil, errs.Invalid("redis: Config.Timeout is negative")
 	}
-	s := &Store{
-		conn:   conn{client: cfg.Client, timeout: cmp.Or(cfg.Timeout, 5*time.Second)},
-		prefix: "stepup:{" + name + "}:",
+	s := &Store{prefix: "stepup:{" + name + "}:"}
+	if s.conn, err = redisconn.New(cfg.Client, cfg.Timeout); err != nil {
+		return nil, err
 	}
-	if s.codec, err = newCodec(cfg.Key, s.stateKey()); err != nil {
+	if s.cipher, err = redisconn.NewCipher(cfg.Key); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -73,26 +67,37 @@ func New(cfg Config) (*Store, error) {
 
 func (s *Store) stateKey() string { return s.prefix + "state" }
 
-// Load implements tokenstate.Store. It reads from Redis every time.
+// Load implements tokenstate.Store. It reads from Redis every time, past any
+// client-side cache. A Store's loads use at most two of the client's connections.
 func (s *Store) Load(ctx context.Context) (tokenstate.State, error) {
-	current, err := s.read(ctx)
+	key := s.stateKey()
+	current, err := redisconn.Do(ctx, s.conn, redisconn.Limited(s.conn, key, redisconn.Get(key)))
 	if err != nil {
 		return tokenstate.State{}, err
 	}
-	return s.codec.open(current)
+	s.lastSeen.Store(&current)
+	return s.open(current)
 }
 
-func (s *Store) read(ctx context.Context) ([]byte, error) {
-	current, err := s.conn.get(ctx, s.stateKey())
-	if err == nil {
-		s.lastSeen.Store(&current)
+// open reads a value. Nil stands for a missing key, and gives the zero State.
+func (s *Store) open(sealed []byte) (tokenstate.State, error) {
+	if sealed == nil {
+		return tokenstate.State{}, nil
 	}
-	return current, err
+	plain, err := s.cipher.Open(s.stateKey(), sealed)
+	if err != nil {
+		return tokenstate.State{}, err
+	}
+	return decode(plain)
 }
 
 // Update implements tokenstate.Store. It first tries change on the state that
 // this Store last saw, and so takes one round trip if that is still current.
 // Whatever change decides counts only once Redis has confirmed the state.
+//
+// A change is applied at most once, even if go-redis resends it. After an error that
+// wraps tokenstate.ErrUnavailable it may have been applied. A Redis that is full still
+// takes a sign-out, and any change that makes the state smaller.
 func (s *Store) Update(ctx context.Context, change func(*tokenstate.State) error) error {
 	release, err := s.local.Take(ctx, "update")
 	if err != nil {
@@ -112,10 +117,11 @@ func (s *Store) Update(ctx context.Context, change func(*tokenstate.State) error
 	for ; ; confirmed = true {
 		w, changeErr := s.prepare(old, change)
 		if w != nil {
-			var swapped bool
-			if swapped, old, err = s.swap(ctx, old, w); swapped || err != nil {
+			swapped, err := s.swap(ctx, *w)
+			if swapped.OK || err != nil {
 				return err
 			}
+			old = swapped.Current
 			continue
 		}
 		if confirmed {
@@ -130,15 +136,18 @@ func (s *Store) Update(ctx context.Context, change func(*tokenstate.State) error
 	}
 }
 
-// write is a value to store, and how long to keep it.
-type write struct {
-	sealed []byte // nil deletes the key
-	expiry
+// read does not queue behind loads, which would hold up the saving of a refresh.
+func (s *Store) read(ctx context.Context) ([]byte, error) {
+	current, err := redisconn.Do(ctx, s.conn, redisconn.Get(s.stateKey()))
+	if err == nil {
+		s.lastSeen.Store(&current)
+	}
+	return current, err
 }
 
 // prepare applies change to old. It returns nil if there is nothing to write.
-func (s *Store) prepare(old []byte, change func(*tokenstate.State) error) (*write, error) {
-	before, err := s.codec.open(old)
+func (s *Store) prepare(old []byte, change func(*tokenstate.State) error) (*redisconn.Write, error) {
+	before, err := s.open(old)
 	if err != nil {
 		return nil, err
 	}
@@ -146,52 +155,29 @@ func (s *Store) prepare(old []byte, change func(*tokenstate.State) error) (*writ
 	if err := change(&after); err != nil {
 		return nil, err
 	}
-	switch plain := encode(after); {
-	case bytes.Equal(plain, encode(before)):
+	plain := encode(after)
+	if bytes.Equal(plain, encode(before)) {
 		return nil, nil
-	case bytes.Equal(plain, encode(tokenstate.State{})):
-		return &write{}, nil
-	default:
-		return &write{s.codec.seal(plain), expiryOf(before, after)}, nil
 	}
+	w := &redisconn.Write{Key: s.stateKey(), ReceiptPrefix: s.prefix + "receipt:", Old: old}
+	if !bytes.Equal(plain, encode(tokenstate.State{})) {
+		signedOut := after.Session == "" && len(after.Tokens) == 0
+		w.New, w.TTL = s.cipher.Seal(w.Key, plain), ttlOf(before, after)
+		w.KeepLonger, w.EvenIfFull = !signedOut, signedOut
+	}
+	return w, nil
 }
 
-// swapScript stores a value and returns 1 if the old one is still there, and
-// otherwise returns the one that is. It leaves a receipt, because go-redis
-// repeats a command whose reply was lost: without one, a write that landed would
-// look like a conflict and be made twice.
-var swapScript = redis.NewScript(`
-local state, receipt = KEYS[1], KEYS[2]
-local old, new, ttl, keep, receiptTTL = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4], ARGV[5]
-if redis.call('EXISTS', receipt) == 1 then return 1 end
-local current = redis.call('GET', state)
-if (current or '') ~= old then return current end
-if keep == '1' then ttl = math.max(ttl, redis.call('PTTL', state)) end
-if new == '' then redis.call('DEL', state) else redis.call('SET', state, new, 'PX', ttl) end
-redis.call('SET', receipt, '', 'PX', receiptTTL)
-return 1`)
-
-// swap makes w if Redis still holds old, and returns what Redis holds afterwards.
-func (s *Store) swap(ctx context.Context, old []byte, w *write) (swapped bool, current []byte, err error) {
-	keys := []string{s.stateKey(), s.prefix + "receipt:" + rand.Text()}
-	// The receipt outlasts the command, whose repeats end with its timeout.
-	receiptTTL := 2*s.conn.timeout + time.Minute
-	reply, err := s.conn.run(ctx, swapScript, keys,
-		old, w.sealed, w.ttl.Milliseconds(), w.keepLonger, receiptTTL.Milliseconds())
+func (s *Store) swap(ctx context.Context, w redisconn.Write) (redisconn.Swapped, error) {
+	swapped, err := redisconn.Do(ctx, s.conn, s.conn.Swap(w))
 	if err != nil {
 		// The write may yet land. Reading first next time also keeps more writes
 		// from piling up at a Redis that is frozen.
 		s.lastSeen.Store(nil)
-		return false, nil, err
+	} else {
+		s.lastSeen.Store(&swapped.Current)
 	}
-	switch reply := reply.(type) {
-	case int64:
-		swapped, current = true, w.sealed
-	case string:
-		current = []byte(reply)
-	}
-	s.lastSeen.Store(&current)
-	return swapped, current, nil
+	return swapped, err
 }
 
 // Format prints the configuration without its key or its client's password.

@@ -6,9 +6,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/hex"
-	"net"
 	"os"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -33,12 +31,6 @@ type server struct {
 	process *os.Process
 }
 
-func freePort(t *testing.T) string {
-	l := rig.Must(net.Listen("tcp", "127.0.0.1:0"))(t)
-	defer l.Close()
-	return strconv.Itoa(l.Addr().(*net.TCPAddr).Port)
-}
-
 func startRedis(t testing.TB, args ...string) *server {
 	started := rig.StartRedis(t, args...)
 	s := &server{goredis.NewClient(&goredis.Options{Addr: started.Addr}), started.Addr, started.Process}
@@ -57,13 +49,7 @@ func TestStoreKeepsTheContract(t *testing.T) {
 
 func TestStoreKeepsTheContractOnACluster(t *testing.T) {
 	t.Parallel()
-	s := startRedis(t, "--cluster-enabled", "yes", "--cluster-port", freePort(t), "--cluster-announce-ip", "127.0.0.1")
-	rig.OK(t, s.Do(t.Context(), "cluster", "addslotsrange", 0, 16383).Err())
-	// Redis announces readiness to nobody, so it has to be asked.
-	for poll := time.Tick(50 * time.Millisecond); !strings.Contains(rig.Must(s.ClusterInfo(t.Context()).Result())(t), "cluster_state:ok"); {
-		<-poll
-	}
-	cluster := goredis.NewClusterClient(&goredis.ClusterOptions{Addrs: []string{s.addr}})
+	cluster := goredis.NewClusterClient(&goredis.ClusterOptions{Addrs: []string{rig.StartRedisCluster(t).Addr}})
 	defer cluster.Close()
 	storetest.Run(t, func(t *testing.T) (a, b tokenstate.Store) {
 		account := "}{" + t.Name()
