@@ -20,14 +20,19 @@ import (
 )
 
 // tab is Chromium on a fresh run of examples/webapp, as two replicas on a real
-// Redis. If SCREENSHOTS names a folder, each step is saved there at two widths.
+// Redis. If SCREENSHOTS names a folder, each step is saved there at each size.
 type tab struct {
 	t     *testing.T
 	ctx   context.Context
 	url   string
+	app   *os.Process
+	log   string // the file that has the app's standard error
 	redis *rig.Redis
 	steps int
 }
+
+// The tab is the size of a small phone whenever something is pressed.
+const phoneWidth, phoneHeight = 360, 640
 
 // recordReplicas notes which replica answers each of the page's requests.
 const recordReplicas = `{
@@ -45,7 +50,9 @@ func openTab(t *testing.T, chromium, webapp string) *tab {
 	redis := rig.StartRedis(t)
 	app := exec.CommandContext(t.Context(), webapp, "-redis", redis.Addr)
 	out := bufio.NewReader(rig.Must(app.StdoutPipe())(t))
-	rig.OK(t, app.Start())
+	log := rig.Must(os.Create(filepath.Join(t.TempDir(), "log")))(t)
+	app.Stderr = log
+	rig.OK(t, app.Start(), log.Close())
 	t.Cleanup(func() { _ = app.Wait() })
 	url := strings.Fields(rig.Must(out.ReadString('\n'))(t))[1]
 
@@ -58,12 +65,16 @@ func openTab(t *testing.T, chromium, webapp string) *tab {
 	t.Cleanup(stop)
 	ctx, stop = chromedp.NewContext(ctx)
 	t.Cleanup(stop)
-	b := &tab{t: t, ctx: ctx, url: url, redis: redis}
-	rig.OK(t, chromedp.Do(ctx, chromedp.Navigate(url)))
+	b := &tab{t: t, ctx: ctx, url: url, app: app.Process, log: log.Name(), redis: redis}
+	t.Cleanup(func() { t.Log(b.logged()) })
+	rig.OK(t, chromedp.Do(ctx, chromedp.EmulateViewport(phoneWidth, phoneHeight), chromedp.Navigate(url)))
 	b.sees("Sign in")
 	b.eval(recordReplicas)
 	return b
 }
+
+// logged returns the app's warnings and errors.
+func (b *tab) logged() string { return string(rig.Must(os.ReadFile(b.log))(b.t)) }
 
 func (b *tab) eval(script string) string {
 	b.t.Helper()
@@ -80,6 +91,12 @@ func (b *tab) text() string {
 	return rig.Must(chromedp.Run(b.ctx, chromedp.Poll[string](script, chromedp.WithPollingMutation())))(b.t)
 }
 
+// messagesInView reports whether the person can read the page's messages without scrolling.
+const messagesInView = `String([...document.querySelectorAll('#notice, #problem')].every((message) => {
+	const { top, bottom } = message.getBoundingClientRect();
+	return top >= 0 && bottom <= innerHeight;
+}))`
+
 // sees checks the page, that it fits a phone, and that no token has reached it.
 func (b *tab) sees(want string) {
 	b.t.Helper()
@@ -89,9 +106,12 @@ func (b *tab) sees(want string) {
 	if all := b.eval("document.documentElement.outerHTML + document.cookie + JSON.stringify(localStorage)"); strings.Contains(all, "eyJhbGci") {
 		b.t.Errorf("a token is visible to the page:\n%s", all)
 	}
+	if b.eval(messagesInView) != "true" {
+		b.t.Errorf("the message is out of view where the page says %q", want)
+	}
 	b.steps++
-	for _, width := range []int64{720, 340} {
-		rig.OK(b.t, chromedp.Do(b.ctx, chromedp.EmulateViewport(width, 760)))
+	for _, width := range []int64{720, 320, phoneWidth} {
+		rig.OK(b.t, chromedp.Do(b.ctx, chromedp.EmulateViewport(width, phoneHeight)))
 		rig.Equal(b.t, b.eval("String(document.documentElement.scrollWidth <= innerWidth)"), "true")
 		if dir := os.Getenv("SCREENSHOTS"); dir != "" {
 			shot := rig.Must(chromedp.Run(b.ctx, chromedp.CaptureScreenshot()))(b.t)
@@ -136,11 +156,19 @@ func TestBrowser(t *testing.T) {
 	chromium := rig.Need(t, "chromium", "chromium-browser", "google-chrome")
 	webapp := build(t, "./examples/webapp")
 	for name, journey := range map[string]func(*testing.T, *tab){
-		"TakesEveryActionByEmail":    takesEveryActionByEmail,
-		"StepsUpByAuthenticatorApp":  stepsUpByAuthenticatorApp,
-		"ShowsALabelAsText":          showsALabelAsText,
-		"CannotPostFromAnotherSite":  cannotPostFromAnotherSite,
-		"AddsAPasskeyAndStepsUpByIt": usePasskey,
+		"TakesEveryActionByEmail":                 takesEveryActionByEmail,
+		"StepsUpByAuthenticatorApp":               stepsUpByAuthenticatorApp,
+		"ShowsALabelAsText":                       showsALabelAsText,
+		"CannotPostFromAnotherSite":               cannotPostFromAnotherSite,
+		"AddsAPasskeyAndStepsUpByIt":              usePasskey,
+		"SendsANewCodeAfterThreeWrongOnes":        sendsANewCodeAfterThreeWrongOnes,
+		"SendsARequestAsFetchDoes":                sendsARequestAsFetchDoes,
+		"AsksBeforeEachUnlink":                    asksBeforeEachUnlink,
+		"ForgetsTheAccountAtASignOut":             forgetsTheAccountAtASignOut,
+		"ForgetsTheKeyWhenAnotherTabSignsOut":     forgetsTheKeyWhenAnotherTabSignsOut,
+		"SaysWhetherAPaymentMayHaveBeenMade":      saysWhetherAPaymentMayHaveBeenMade,
+		"ReadsAmountsAsTyped":                     readsAmountsAsTyped,
+		"OffersOtherMethodsWhenAPasskeyIsRefused": offersOtherMethodsWhenAPasskeyIsRefused,
 		"UsesAPasswordManagersPasskey": func(t *testing.T, b *tab) {
 			b.eval(passwordManager)
 			usePasskey(t, b)
@@ -183,9 +211,10 @@ func takesEveryActionByEmail(t *testing.T, b *tab) {
 	b.sees("Cancelled")
 
 	b.press("Unlink wallet")
+	b.press("Yes")
 	b.press("Use email")
 	b.enterCode()
-	b.sees("It is unlinked")
+	b.sees("is unlinked")
 	rig.Equal(t, strings.Count(b.text(), "0x"), 1)
 	b.press("Sign out")
 	b.sees("You are signed out")
@@ -234,12 +263,18 @@ const passwordManager = `
 	}
 	''`
 
-func usePasskey(t *testing.T, b *tab) {
+// addAuthenticator gives the browser a device that makes and uses passkeys with no question.
+func (b *tab) addAuthenticator() {
+	t := b.t
 	rig.Must(chromedp.Call(b.ctx, webauthn.Enable, webauthn.EnableParams{}))(t)
 	rig.Must(chromedp.Call(b.ctx, webauthn.AddVirtualAuthenticator, webauthn.AddVirtualAuthenticatorParams{Options: &webauthn.VirtualAuthenticatorOptions{
 		Protocol: webauthn.AuthenticatorProtocolCtap2, Transport: webauthn.AuthenticatorTransportInternal,
 		HasResidentKey: true, HasUserVerification: true, IsUserVerified: true, AutomaticPresenceSimulation: true,
 	}}))(t)
+}
+
+func usePasskey(_ *testing.T, b *tab) {
+	b.addAuthenticator()
 	b.press("As a user with an email")
 	b.press("Add a passkey")
 	b.sees("link passkey")

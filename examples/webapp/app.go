@@ -4,10 +4,8 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"net/http"
 	"slices"
-	"strconv"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
@@ -103,12 +101,12 @@ func (a app) exportKey(ctx context.Context) (wallet.Key, error) {
 
 // confirmWithdrawal puts the amount in the operation, because an approval covers
 // only what the operation says.
-func confirmWithdrawal(ctx context.Context, amount string) error {
-	dollars, err := strconv.Atoi(amount)
-	if err != nil || dollars < 1 || dollars > 10_000 {
-		return fmt.Errorf("the amount must be from 1 to 10,000 dollars: %w", stepup.ErrInvalidInput)
+func confirmWithdrawal(ctx context.Context, typed string) error {
+	amount, err := parseAmount(typed)
+	if err != nil {
+		return err
 	}
-	op := stepup.Operation{Action: "withdraw", Target: fmt.Sprint("$", dollars)}
+	op := stepup.Operation{Action: "withdraw", Target: amount.String()}
 	return backend.ClientFrom(ctx).Confirm(ctx, op)
 }
 

@@ -4,9 +4,11 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"os/exec"
 	"strings"
 	"testing"
 
+	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/stepuptest"
 )
@@ -52,7 +54,30 @@ func TestOtherSitesAreRefused(t *testing.T) {
 	rig.Equal(t, send("GET /api/credentials", origin).Code, 200)
 }
 
-func TestGuideShowsThePagesWrapper(t *testing.T) {
-	guide := string(rig.Must(os.ReadFile("../../docs/backend.md"))(t))
-	rig.Equal(t, strings.Contains(guide, string(rig.Must(files.ReadFile("static/stepup.js"))(t))), true)
+func TestAnAmountIsReadAsTypedOrRefusedWithTheCause(t *testing.T) {
+	for typed, want := range map[string]string{
+		"25": "$25", "25.50": "$25.50", "25.5": "$25.50", "25.05": "$25.05", "25.": "$25", " $25 ": "$25",
+		"1,000": "$1000", "$ 10,000.00": "$10000", "010": "$10", "1": "$1",
+	} {
+		rig.Equal(t, rig.Must(parseAmount(typed))(t).String(), want)
+	}
+	for cause, amounts := range map[string][]string{
+		"a number of dollars": {"", "$", ".", "-5", "25,50", "0,100", "1,0000", "1e3", "1 000", "€25", "1.000,00"},
+		"two digits":          {"1.000", "25.505"},
+		"from 1 to 10,000":    {"0", ".99", "10,000.01", strings.Repeat("9", 30)},
+	} {
+		for _, typed := range amounts {
+			_, err := parseAmount(typed)
+			rig.Is(t, err, stepup.ErrInvalidInput)
+			rig.Says(t, err, cause)
+		}
+	}
+}
+
+func TestThePagesWrapper(t *testing.T) {
+	node := exec.CommandContext(t.Context(), rig.Need(t, "node"), "--test", "stepup.test.js")
+	rig.Must(os.ReadFile("stepup.test.js"))(t) // so that go test notices a change to it
+	if out, err := node.CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
 }

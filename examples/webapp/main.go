@@ -2,8 +2,8 @@
 // another, adds a passkey, unlinks and withdraws, each after a step-up.
 //
 // The parts to copy are the handlers in app.go, and static/stepup.js and
-// static/passkey.js for the page. With -redis, requests alternate between two
-// replicas of the app that share nothing but Redis.
+// static/passkey.js for the page, each with its types in a .d.ts file. With -redis,
+// requests alternate between two replicas of the app that share nothing but Redis.
 package main
 
 import (

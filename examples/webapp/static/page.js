@@ -1,96 +1,22 @@
-// The example's screens. Text from the server is only ever set as textContent.
-import { passkey } from './passkey.js';
+// The account's screen, and what each of its buttons does.
+import { explain, read } from './messages.js';
+import { answer, choose } from './prompts.js';
+import { sandbox } from './sandbox.js';
+import { $, cancelled, clearScreen, element, say, show } from './screens.js';
 import { withStepUp } from './stepup.js';
 
-const $ = (id) => document.getElementById(id);
-const element = (tag, properties) => Object.assign(document.createElement(tag), properties);
-const cancelled = new Error('Cancelled. Nothing was changed.');
-
 const send = withStepUp({ proofs: '/api/proofs', choose, answer });
+const api = async (method, path, body) => read(await send(`/api/${path}`, { method, body }));
 
-// json returns the body of a reply, and throws if it is an error.
-async function json(response) {
-  const body = await response.json().catch(() => null);
-  if (response.ok) return body;
-  const wait = response.headers.get('Retry-After');
-  const message = body?.message ?? 'That was not accepted.';
-  throw Object.assign(new Error(wait ? `${message} (${wait} seconds)` : message), { status: response.status });
-}
-
-const api = async (method, path, body) => json(await send(`/api/${path}`, { method, body }));
-const sandbox = async (path, fields) =>
-  json(await fetch(`/sandbox/${path}`, { method: 'POST', body: new URLSearchParams(fields) }));
-
-// show displays a screen, and resolves to the button that the person presses there.
-// The screen then stays inert until the next one, so nothing is sent twice.
-function show(id) {
-  for (const screen of document.querySelectorAll('section')) screen.hidden = screen.id !== id;
-  $(id).inert = false;
-  $(id).querySelector(id === 'code' ? 'input' : 'h1').focus();
-  return new Promise((resolve, reject) => {
-    $(id).onsubmit = (event) => {
-      event.preventDefault();
-      $(id).inert = true;
-      $('notice').textContent = $('problem').textContent = '';
-      if (event.submitter.value === 'cancel') reject(cancelled);
-      else resolve(event.submitter);
-    };
-  });
-}
-
-function report(error) {
-  $(error === cancelled ? 'notice' : 'problem').textContent = error.message;
-}
-
-function explain(operation) {
-  for (const reason of document.querySelectorAll('.reason')) {
-    reason.replaceChildren();
-    if (operation) reason.append('You asked to ', element('strong', { textContent: operation }), '.');
-  }
-}
-
-async function choose({ operation, credentials }) {
-  explain(operation);
-  $('choices').replaceChildren(...credentials.map(({ label }, i) =>
-    element('button', { textContent: `Use ${label}`, value: i, className: i ? 'second' : '' })));
-  return credentials[(await show('choose')).value];
-}
-
-async function answer(proof) {
-  if (!proof.id) explain(''); // it proves the new credential of a link
-  if (proof.kind === 'passkey') {
-    $('passkey-title').textContent = proof.id ? 'Use your passkey' : 'Add a passkey';
-    await show('passkey');
-    return passkey(proof.data);
-  }
-  if (proof.kind === 'blockchain') {
-    $('message').textContent = proof.data;
-    await show('wallet');
-    return sandbox('sign', { message: proof.data }); // a real page calls personal_sign
-  }
-  return askCode(proof);
-}
-
-async function askCode({ id, kind, label, wrong, resend }) {
-  if (wrong) $('problem').textContent = 'That code is not right. Try again.';
-  $('source').textContent = `From the sandbox, for your ${label}`;
-  $('resend').hidden = kind !== 'email';
-  for (;;) {
-    $('hint').textContent = await sandbox('code', { id, kind });
-    $('answer').value = '';
-    if ((await show('code')).value !== 'resend') return $('answer').value;
-    await resend().then(json).then(() => { $('notice').textContent = 'A new code was sent.'; }, report);
-  }
-}
+const suggestedAmount = '25';
+let amount = suggestedAmount;
 
 // Each action resolves to what the person is told afterwards.
 const actions = {
   async export() {
     const { address, key } = await api('POST', 'export');
-    [$('address').textContent, $('secret').textContent] = [address, key];
-    await show('key');
-    $('secret').textContent = '';
-    return '';
+    await show('key', { address, secret: key });
+    clearScreen();
   },
   async wallet() {
     await api('POST', `wallets/${await sandbox('address')}`);
@@ -100,44 +26,90 @@ const actions = {
     await api('POST', 'passkeys');
     return 'The passkey is added.';
   },
-  async unlink(button) {
-    await api('DELETE', `credentials/${encodeURIComponent(button.dataset.id)}`);
-    return 'It is unlinked.';
+  // One proof allows every unlink for ten minutes, so the backend may ask nothing.
+  async unlink({ dataset: { id, label } }) {
+    await show('unlink', { label });
+    await api('DELETE', `credentials/${encodeURIComponent(id)}`);
+    return `Your ${label} is unlinked.`;
   },
-  async withdraw(button) {
-    await api('POST', 'withdraw', new URLSearchParams(new FormData(button.form)));
+  async withdraw() {
+    amount = $('amount').value;
+    await api('POST', 'withdraw', new URLSearchParams({ amount }));
     return 'The withdrawal is confirmed.';
   },
+  async signin(button) {
+    await changeUser(() => sandbox('signin', { totp: button.name === 'totp' }));
+  },
   async signout() {
-    await api('POST', 'signout');
+    await changeUser(() => api('POST', 'signout'));
     return 'You are signed out.';
   },
+  async reload() {},
 };
+
+// outcomes says what a lost connection means for each action that changes something.
+const listOutcome = {
+  unknown: 'The change may have been made. Check the list before you try again.',
+  notDone: 'Nothing was changed.',
+};
+const outcomes = {
+  wallet: listOutcome,
+  passkey: listOutcome,
+  unlink: listOutcome,
+  withdraw: {
+    unknown: 'The payment may have been made. Check before you try again.',
+    notDone: 'No payment was made.',
+  },
+  signout: { unknown: 'You may still be signed in.' },
+};
+
+// Tabs share the session's cookie, so each tells the others when it may have changed.
+const tabs = new BroadcastChannel('session');
+tabs.onmessage = startOver;
+addEventListener('pageshow', (event) => event.persisted && startOver()); // after Back or Forward
+
+function startOver() {
+  document.body.replaceChildren();
+  location.reload();
+}
+
+async function changeUser(request) {
+  clearScreen();
+  amount = suggestedAmount;
+  await request().finally(() => tabs.postMessage('changed'));
+}
 
 function row({ id, label, embedded }) {
   const item = element('li');
   item.append(element('span', { textContent: embedded ? `embedded ${label}` : label }));
   if (!embedded) {
-    const button = element('button', { textContent: 'Unlink', value: 'unlink', className: 'quiet', ariaLabel: `Unlink ${label}` });
-    button.dataset.id = id;
+    const button = element('button', {
+      textContent: 'Unlink', value: 'unlink', className: 'quiet', ariaLabel: `Unlink ${label}`,
+    });
+    Object.assign(button.dataset, { id, label });
     item.append(button);
   }
   return item;
 }
 
-async function home() {
-  try {
-    $('credentials').replaceChildren(...(await api('GET', 'credentials')).map(row));
-  } catch (error) {
-    if (error.status === 401) return sandbox('signin', { totp: (await show('signin')).value });
-    report(error);
-  }
-  const button = await show('account');
-  $('notice').textContent = await actions[button.value](button);
+// home resolves to the button of the next action. If the account does not load, the cause goes
+// on the screen, where it hides nothing that was said about the last action.
+function home() {
+  return api('GET', 'credentials').then(
+    (listed) => show('account', { credentials: (listed ?? []).map(row), amount }),
+    (error) => (error.status === 401 ? show('signin') : show('failed', { cause: explain(error) })),
+  );
 }
 
 async function run() {
-  for (;;) await home().catch(report);
+  for (;;) {
+    const button = await home();
+    try {
+      say('notice', (await actions[button.value](button)) ?? '');
+    } catch (error) {
+      say(error === cancelled ? 'notice' : 'problem', explain(error, outcomes[button.value]));
+    }
+  }
 }
 
 run();

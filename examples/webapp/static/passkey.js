@@ -1,5 +1,4 @@
-// passkey takes the data of a challenge or a link, has the browser use or create a
-// passkey, and returns the answer.
+// passkey has the browser use or create a passkey. See passkey.d.ts.
 //
 // It copies each field by name. A password manager replaces the browser's credential
 // with an object of its own, on which toJSON and other methods may be missing or throw.
@@ -9,8 +8,7 @@ export async function passkey(data) {
   for (const named of [options.user, options.allowCredentials, options.excludeCredentials].flat()) {
     if (named) named.id = decode(named.id);
   }
-  const credential = await navigator.credentials[options.user ? 'create' : 'get']({ publicKey: options });
-  if (!credential) throw new Error('No passkey was chosen.');
+  const credential = await askBrowser(options);
 
   const response = {};
   for (const field of options.user ? creationFields : assertionFields) {
@@ -27,6 +25,27 @@ export async function passkey(data) {
     response,
   });
 }
+
+// askBrowser replaces the browser's words for a refusal, which are meant for programmers.
+async function askBrowser(options) {
+  try {
+    if (!navigator.credentials) throw new DOMException('', 'NotSupportedError');
+    const credential = await navigator.credentials[options.user ? 'create' : 'get']({ publicKey: options });
+    if (!credential) throw new DOMException('', 'NotAllowedError');
+    return credential;
+  } catch (cause) {
+    const message = refusals[cause?.name] ?? 'The passkey did not work.';
+    throw Object.assign(new Error(message, { cause }), { name: cause?.name ?? 'Error' });
+  }
+}
+
+const refusals = {
+  NotAllowedError: 'The passkey request was cancelled or timed out, or this device has no passkey for you.',
+  InvalidStateError: 'This device already has a passkey for your account.',
+  NotSupportedError: 'This browser or device cannot use passkeys.',
+  ConstraintError: 'This device needs a screen lock or a PIN before it can keep a passkey.',
+  SecurityError: 'Passkeys cannot be used at this address.',
+};
 
 const creationFields = ['clientDataJSON', 'attestationObject'];
 const assertionFields = ['clientDataJSON', 'authenticatorData', 'signature', 'userHandle'];
