@@ -56,6 +56,7 @@ func sendsANewCodeAfterThreeWrongOnes(_ *testing.T, b *tab) {
 	for range 3 {
 		b.enter("111111")
 	}
+	b.enterCode() // by now even the right one is refused
 	b.sees("Ask for a new code")
 	b.intercept("/api/proofs", loseRequest)
 	b.press("Send a new code")

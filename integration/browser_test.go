@@ -66,7 +66,11 @@ func openTab(t *testing.T, chromium, webapp string) *tab {
 	ctx, stop = chromedp.NewContext(ctx)
 	t.Cleanup(stop)
 	b := &tab{t: t, ctx: ctx, url: url, app: app.Process, log: log.Name(), redis: redis}
-	t.Cleanup(func() { t.Log(b.logged()) })
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log("the app's log:\n", b.logged())
+		}
+	})
 	rig.OK(t, chromedp.Do(ctx, chromedp.EmulateViewport(phoneWidth, phoneHeight), chromedp.Navigate(url)))
 	b.sees("Sign in")
 	b.eval(recordReplicas)
@@ -215,7 +219,7 @@ func takesEveryActionByEmail(t *testing.T, b *tab) {
 	b.press("Use email")
 	b.enterCode()
 	b.sees("is unlinked")
-	rig.Equal(t, strings.Count(b.text(), "0x"), 1)
+	rig.Equal(t, strings.Count(b.eval("document.getElementById('credentials').innerText"), "0x"), 1)
 	b.press("Sign out")
 	b.sees("You are signed out")
 	b.alternated()
