@@ -97,7 +97,7 @@ function row({ id, label, embedded }) {
 function home() {
   return api('GET', 'credentials').then(
     (listed) => show('account', { credentials: (listed ?? []).map(row), amount }),
-    (error) => (error.status === 401 ? show('signin') : show('failed', { cause: explain(error) })),
+    (error) => (error.status === 401 ? show('signin') : show('failed', { cause: error.message })),
   );
 }
 
