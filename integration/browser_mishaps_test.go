@@ -45,7 +45,7 @@ func (b *tab) lacks(text string) {
 func (b *tab) withdraw(amount string) {
 	b.t.Helper()
 	b.text()
-	b.eval(fmt.Sprintf("document.getElementById('amount').value = %q", amount))
+	b.eval(fmt.Sprintf("scrollTo(0, 9999); document.getElementById('amount').value = %q", amount))
 	b.press("Withdraw")
 }
 
@@ -183,7 +183,7 @@ func saysWhetherAPaymentMayHaveBeenMade(t *testing.T, b *tab) {
 }
 
 func readsAmountsAsTyped(t *testing.T, b *tab) {
-	b.press("As a user with an email")
+	b.press("As a user with an authenticator") // whose longer list makes the page scroll
 	for typed, want := range map[string]string{"25.50": "$25.50.", "1,000": "$1000.", "$25": "$25."} {
 		b.withdraw(typed)
 		b.sees("withdraw " + want)
