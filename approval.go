@@ -30,6 +30,9 @@ type approvals struct {
 	env     *proofEnv
 	ungated *caller
 	cache   *scopecache.Cache
+	// minAge is Config.ConfirmMinAge. A proof goes by the age in its binding instead,
+	// since its challenge may have come from another client.
+	minAge time.Duration
 }
 
 // challenge returns a challenge whose proof approves one subject.
@@ -64,6 +67,7 @@ type approvalFlow struct {
 	snap    session.Snapshot
 	binding string
 	prompt  *openPrompt // nil for a proof outside a prompt, and for the second half of a split one
+	chosen  Credential  // what the proof is to prove
 }
 
 func (f *approvalFlow) describe(v *pendingV1) { v.User, v.For = f.snap.User(), f.binding }
@@ -84,7 +88,7 @@ func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope
 	ctx, end := sessions.Nest(ctx) // a prompt that has the turn may be waiting for this
 	defer end()
 	log, start := f.env.log.With("user", f.snap.User(), "scope", strings.Join(scopeNames(scopes), " ")), time.Now()
-	res, snap, err := f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
+	res, snap, err := f.send(ctx, call)
 	if err != nil {
 		log.InfoContext(ctx, "proof failed", "route", call.Method+" "+call.Path, "error", err)
 		return err
@@ -100,6 +104,29 @@ func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope
 	log.InfoContext(ctx, "proof accepted", "route", call.Method+" "+call.Path, "single_use", token.SingleUse, "duration", time.Since(start))
 	f.prompt.accept(token)
 	return nil
+}
+
+// send makes the request that completes the proof, and applies the challenge's
+// ConfirmMinAge to it. The caller has yet to save any session in the result.
+func (f *approvalFlow) send(ctx context.Context, call api.Call) (api.Result, session.Snapshot, error) {
+	minAge := binding.MinAge(f.binding)
+	if minAge == 0 {
+		return f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
+	}
+	rule := ageRule{minAge, f.env.clock, func(call api.Call) error { return f.call(ctx, call) }}
+	key, err := rule.checkRequest(f.chosen, call)
+	if err != nil {
+		return api.Result{}, f.snap, err
+	}
+	res, snap, err := f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
+	if err == nil { // the rule may need the new session, which is kept even if the proof fails it
+		err = f.ungated.sessions.SaveReply(ctx, snap, res, nil)
+	}
+	if err == nil {
+		err = rule.checkReply(key, res.User)
+	}
+	res.Session = ""
+	return res, snap, err
 }
 
 // tokenIn returns what the reply approves, bound to the call that asked.

@@ -104,10 +104,10 @@ func (ch *Challenge) newProof(cred Credential) (*Proof, error) {
 	return p, nil
 }
 
-var challengeFormat = saved.Format{Name: "saved challenge", Prefix: "c1."}
+var challengeFormat = saved.Format{Name: "saved challenge", Letter: "c", Newest: 2}
 
-// challengeV1 is the stored form of a Challenge, version 1. It is a Pending whose
-// credential has yet to be chosen.
+// challengeV1 is the stored form of a Challenge. It is a Pending whose credential
+// has yet to be chosen.
 type challengeV1 struct {
 	pendingV1
 	Credentials []credentialV1 `json:"creds"`
@@ -132,7 +132,7 @@ func (ch *Challenge) Save() ([]byte, error) {
 	for _, cred := range ch.Credentials {
 		v.Credentials = append(v.Credentials, credentialV1(cred))
 	}
-	return challengeFormat.Encode(v)
+	return challengeFormat.Encode(&v)
 }
 
 func parseChallenge(data []byte) (v challengeV1, err error) {

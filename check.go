@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/scopecache"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -20,18 +22,35 @@ type checker struct {
 	cache   *scopecache.Cache
 }
 
-// check returns those of scopes that need a proof and, if any does, the credentials
-// to offer. With forced set, every scope needs one.
-func (c checker) check(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) ([]Scope, []Credential, error) {
-	required, listed, err := c.required(ctx, snap, scopes, forced)
+// check returns those of n's scopes that need a proof and, if any does, the credentials
+// to offer.
+func (c checker) check(ctx context.Context, n need) ([]Scope, []Credential, error) {
+	required, listed, err := c.required(ctx, n.snap, n.scopes, n.forced)
 	if err != nil || len(required) == 0 {
 		return nil, nil, err
 	}
-	offered, err := c.offer(ctx, snap, listed)
+	offered, err := c.offer(ctx, n.snap, listed)
 	if err == nil && len(offered) == 0 {
 		err = fmt.Errorf("stepup: the user has no credential with which to step up for %s: %w", required, ErrNoMethod)
 	}
+	if minAge := binding.MinAge(n.binding); err == nil && minAge > 0 {
+		offered, err = c.oldEnough(ctx, n.snap, offered, minAge)
+	}
 	return required, offered, err
+}
+
+// oldEnough narrows an offer to the credentials that the user has had for minAge.
+func (c checker) oldEnough(ctx context.Context, snap session.Snapshot, offered []Credential, minAge time.Duration) (_ []Credential, err error) {
+	var user userCredentials
+	if slices.ContainsFunc(offered, func(c Credential) bool { return !c.isFactor() }) {
+		// The offer was made from the remembered credentials, so this needs no request.
+		user, err = c.ungated.credentials(ctx, snap, func(userCredentials) bool { return true })
+		if err != nil {
+			return nil, err
+		}
+	}
+	do := func(call api.Call) error { return c.ungated.do(ctx, snap, call, subject{}) }
+	return ageRule{minAge, &c.ungated.api.Clock, do}.narrow(offered, user)
 }
 
 // required returns the scopes that need a proof, and the credentials of the first

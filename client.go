@@ -92,7 +92,7 @@ func New(cfg Config) (*Client, error) {
 	c.ungated.send = func(r *session.Request, _ subject) (*http.Response, error) { return c.sessions.Send(r) }
 	c.gated.send = c.transport.sendCall
 	c.prompter = prompter{cfg.Prompt, c.sessions, log}
-	c.approvals = approvals{&c.env, &c.ungated, &c.scopes}
+	c.approvals = approvals{&c.env, &c.ungated, &c.scopes, cfg.ConfirmMinAge}
 	c.stepUp = stepUp{
 		api: c.api, sessions: c.sessions, held: heldTokens{c.sessions, &c.scopes, log},
 		checker: checker{&c.ungated, &c.scopes}, approvals: &c.approvals, prompter: &c.prompter,
@@ -177,8 +177,8 @@ func (c *Client) Token(ctx context.Context, scope Scope) (string, error) {
 // With no Prompt it returns a [*ChallengeError]. Once that is answered, Confirm with
 // the same Operation succeeds once, within five minutes, on any client of the store.
 //
-// It is only as strong as the environment. Whoever steals a session can pass it if
-// they can link a credential of their own, or read the recovery codes, without step-up.
+// Whoever steals a session can pass it if they can read the recovery codes, or link a
+// credential of their own, without step-up. To guard money, set Config.ConfirmMinAge.
 func (c *Client) Confirm(ctx context.Context, op Operation) error {
 	if err := op.validate(); err != nil {
 		return err
@@ -187,7 +187,8 @@ func (c *Client) Confirm(ctx context.Context, op Operation) error {
 	if err != nil {
 		return err
 	}
-	n.op, n.binding, n.forced = op, binding.Confirm(op.Action, op.Target), true
+	n.op, n.forced = op, true
+	n.binding = binding.WithMinAge(binding.Confirm(op.Action, op.Target), c.approvals.minAge)
 	g, snap, err := c.stepUp.obtain(ctx, n)
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -115,6 +116,8 @@ type userCredential struct {
 	Credential
 	signsIn  bool
 	lastUsed bool // it is the one that the user last signed in with or selected
+
+	verifiedAt time.Time // zero if Dynamic gave no date that can be read
 }
 
 type userCredentials []userCredential
@@ -122,7 +125,10 @@ type userCredentials []userCredential
 func credentialsOf(user *wire.User) userCredentials {
 	creds := make(userCredentials, len(user.Credentials))
 	for i, cred := range user.Credentials {
-		creds[i] = userCredential{credentialFrom(cred), cred.SignInEnabled, cred.ID == user.LastCredentialID}
+		creds[i] = userCredential{
+			Credential: credentialFrom(cred), signsIn: cred.SignInEnabled,
+			lastUsed: cred.ID == user.LastCredentialID, verifiedAt: cred.VerifiedAt.Value,
+		}
 	}
 	return creds
 }

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/saved"
 )
@@ -31,9 +32,9 @@ const (
 // can hold a PKCE verifier or the session of an unfinished sign-in. Keep it on the server.
 type Pending struct{ v *pendingV1 }
 
-var pendingFormat = saved.Format{Name: "pending proof", Prefix: "v1."}
+var pendingFormat = saved.Format{Name: "pending proof", Letter: "v", Newest: 2}
 
-// pendingV1 is the stored form, version 1.
+// pendingV1 is the stored form. Version 2 has the same fields.
 type pendingV1 struct {
 	Environment string       `json:"env"`
 	User        string       `json:"user,omitempty"`
@@ -47,6 +48,15 @@ type pendingV1 struct {
 	Data        string       `json:"data,omitempty"`
 	State       string       `json:"state,omitempty"`
 	Unfinished  string       `json:"session,omitempty"`
+}
+
+// Version is 2 for a proof under ConfirmMinAge, so that a release which would not
+// apply the age refuses the text.
+func (v *pendingV1) Version() int {
+	if binding.MinAge(v.For) > 0 {
+		return 2
+	}
+	return 1
 }
 
 type credentialV1 struct {

@@ -16,9 +16,14 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// requestsPerStepUp is what a step-up reserves in the pacer: one request to begin
-// the proof, one to finish it, and the gated request.
-const requestsPerStepUp = 3
+const (
+	// requestsPerStepUp is what a step-up reserves in the pacer: one request to begin
+	// the proof, one to finish it, and the gated request.
+	requestsPerStepUp = 3
+	// requestsForDates is reserved too under ConfirmMinAge, for reading the factors
+	// before and after the proof.
+	requestsForDates = 2
+)
 
 type outcome = queue.Outcome[grant]
 
@@ -156,7 +161,7 @@ func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish fun
 // check narrows n to the scopes that Dynamic requires, and returns what the user may
 // prove. It is done if nothing is left to ask for.
 func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out outcome, done bool) {
-	n.scopes, offered, out.Err = s.checker.check(ctx, n.snap, n.scopes, n.forced)
+	n.scopes, offered, out.Err = s.checker.check(ctx, *n)
 	if out.Err != nil || len(n.scopes) == 0 {
 		out.OwnerOnly = isOwnDeadline(out.Err, retry.Deadline(ctx))
 		return nil, out, true
@@ -182,7 +187,11 @@ type readFunc func(context.Context, session.Snapshot) (session.Snapshot, error)
 
 // ask runs the prompt, and returns the token that it got.
 func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline time.Time) outcome {
-	places, err := s.api.Reserve(retry.WithSoftDeadline(ctx, deadline), requestsPerStepUp)
+	requests := requestsPerStepUp
+	if binding.MinAge(n.binding) > 0 {
+		requests += requestsForDates
+	}
+	places, err := s.api.Reserve(retry.WithSoftDeadline(ctx, deadline), requests)
 	if err != nil {
 		return outcome{Err: err, OwnerOnly: true}
 	}

@@ -28,7 +28,13 @@ type need struct {
 // want describes the held tokens that would meet n for one of its scopes.
 func (n *need) want(scope Scope) session.Want {
 	if binding.IsConfirm(n.binding) {
-		return session.Want{Scope: confirmScope, For: []string{n.binding}}
+		names := []string{n.binding}
+		for _, held := range n.snap.Tokens {
+			if binding.Serves(held.For, n.binding) {
+				names = append(names, held.For)
+			}
+		}
+		return session.Want{Scope: confirmScope, For: names}
 	}
 	names := []string{"", n.binding, binding.Legacy(n.op.Action, n.op.Target)}
 	return session.Want{Scope: string(scope), For: names, Except: n.rejectedTokens}

@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 )
 
 const (
@@ -29,6 +30,8 @@ type credential struct {
 	WalletProvider   string `json:"wallet_provider,omitempty"`
 	Provider         string `json:"oauth_provider,omitempty"`
 	Username         string `json:"oauth_username,omitempty"`
+
+	VerifiedAt time.Time `json:"verifiedAt"`
 
 	embeddedJSON
 }
@@ -64,7 +67,7 @@ func externalCredential(subject string) credential {
 }
 
 func (u *User) add(c credential) *credential {
-	c.ID = newID()
+	c.ID, c.VerifiedAt = newID(), u.server.Now().UTC()
 	u.credentials = append(u.credentials, &c)
 	return &c
 }

@@ -19,6 +19,8 @@ const (
 type totpDevice struct {
 	id, secret string
 	confirmed  bool
+	createdAt  time.Time
+	verifiedAt time.Time        // zero until it is confirmed
 	used       map[int64]bool   // the periods whose codes have been accepted
 	madeUp     ledger[struct{}] // codes that User.Answer gave when the real ones were used
 }
@@ -32,16 +34,22 @@ func (u *User) hasMFA() bool {
 func (u *User) AddTOTP() (id, secret string) {
 	u.server.locked(func() {
 		d := u.newDevice()
-		d.confirmed, id, secret = true, d.id, d.secret
-		u.ensureRecovery()
+		u.confirm(d)
+		id, secret = d.id, d.secret
 	})
 	return id, secret
 }
 
 func (u *User) newDevice() *totpDevice {
 	d := &totpDevice{id: newID(), secret: (rand.Text() + rand.Text())[:32], used: map[int64]bool{}}
+	d.createdAt = u.server.Now().UTC()
 	u.devices = append(u.devices, d)
 	return d
+}
+
+func (u *User) confirm(d *totpDevice) {
+	d.confirmed, d.verifiedAt = true, u.server.Now().UTC()
+	u.ensureRecovery()
 }
 
 // device returns the device with this id, or with none given the first confirmed
@@ -157,8 +165,7 @@ func (c *call) proveTOTP() (any, error) {
 			return errWrongMFA
 		}
 		if !d.confirmed {
-			d.confirmed = true
-			c.user.ensureRecovery()
+			c.user.confirm(d)
 		}
 		return nil
 	})
@@ -183,13 +190,19 @@ type deviceJSON struct {
 	Type     string `json:"type"`
 	Verified bool   `json:"verified"`
 	Default  bool   `json:"default"`
+
+	CreatedAt  time.Time `json:"createdAt"`
+	VerifiedAt time.Time `json:"verifiedAt,omitzero"`
 }
 
 func (u *User) devicesJSON(confirmedOnly bool) []deviceJSON {
 	devices := []deviceJSON{}
 	for _, d := range u.devices {
 		if d.confirmed || !confirmedOnly {
-			devices = append(devices, deviceJSON{d.id, "totp", d.confirmed, d.confirmed && d == u.device("")})
+			devices = append(devices, deviceJSON{
+				ID: d.id, Type: "totp", Verified: d.confirmed, Default: d.confirmed && d == u.device(""),
+				CreatedAt: d.createdAt, VerifiedAt: d.verifiedAt,
+			})
 		}
 	}
 	return devices

@@ -11,6 +11,7 @@ import (
 	"io"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
 )
@@ -50,8 +51,42 @@ func Confirm(action, target string) string { return confirmPrefix + digest(actio
 
 const confirmPrefix = "confirm:"
 
-// IsConfirm reports whether name came from Confirm, or from Narrow of such a name.
+// IsConfirm reports whether name came from Confirm, with or without WithMinAge and Narrow.
 func IsConfirm(name string) bool { return strings.HasPrefix(name, confirmPrefix) }
+
+// WithMinAge adds to a name from Confirm the least age of the credential that may
+// approve it. An age of zero leaves the name as it is.
+func WithMinAge(name string, minAge time.Duration) string {
+	if minAge <= 0 {
+		return name
+	}
+	return name + "@" + minAge.String()
+}
+
+// MinAge returns the age that WithMinAge added to name, or zero.
+func MinAge(name string) time.Duration {
+	_, minAge := cutMinAge(name)
+	return minAge
+}
+
+// Serves reports whether an approval that is named held serves the Confirm that is
+// named wanted: it is for the same operation, and demanded at least the same age.
+func Serves(held, wanted string) bool {
+	held, heldAge := cutMinAge(held)
+	wanted, wantedAge := cutMinAge(wanted)
+	return held == wanted && heldAge >= wantedAge
+}
+
+// cutMinAge undoes WithMinAge, and keeps what Narrow added.
+func cutMinAge(name string) (string, time.Duration) {
+	operation, rest, found := strings.Cut(name, "@")
+	age, _, _ := strings.Cut(rest, "/")
+	minAge, err := time.ParseDuration(age)
+	if !found || err != nil || !IsConfirm(name) {
+		return name, 0
+	}
+	return operation + rest[len(age):], minAge
+}
 
 // Unique returns a name that no other call has.
 func Unique() string { return "unique:" + rand.Text() }

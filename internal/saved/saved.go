@@ -4,6 +4,7 @@ package saved
 import (
 	"encoding/base64"
 	"encoding/json"
+	"strconv"
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/errs"
@@ -12,19 +13,26 @@ import (
 
 const maxSize = 64 << 10
 
-// Format is a prefix, which has the version, and then base64url of JSON.
+// Format is a letter, a version, a dot, and then base64url of JSON.
 type Format struct {
 	Name   string // for errors
-	Prefix string
+	Letter string
+	Newest int // Decode reads the versions from 1 to this
 }
 
+// Value is what a Format writes. Its version is the oldest that can express it, so that
+// earlier releases read all that they can.
+type Value interface{ Version() int }
+
+func (f Format) prefix(version int) string { return f.Letter + strconv.Itoa(version) + "." }
+
 // Encode returns v as text. It fails if Decode would refuse the text.
-func (f Format) Encode(v any) ([]byte, error) {
+func (f Format) Encode(v Value) ([]byte, error) {
 	plain, err := json.Marshal(v)
 	if err != nil {
 		return nil, err
 	}
-	encoded := base64.RawURLEncoding.AppendEncode([]byte(f.Prefix), plain)
+	encoded := base64.RawURLEncoding.AppendEncode([]byte(f.prefix(v.Version())), plain)
 	if len(encoded) > maxSize {
 		return nil, f.errTooLarge()
 	}
@@ -32,19 +40,25 @@ func (f Format) Encode(v any) ([]byte, error) {
 }
 
 // Decode fills v from text that Encode made.
-func (f Format) Decode(data []byte, v any) error {
+func (f Format) Decode(data []byte, v Value) error {
 	if len(data) > maxSize {
 		return f.errTooLarge()
 	}
-	encoded, ok := strings.CutPrefix(text.Unquote(text.Decode(data)), f.Prefix)
-	if !ok {
-		return errs.Invalid("stepup: the text is not a %s, or is from a newer release", f.Name)
+	whole := text.Unquote(text.Decode(data))
+	for version := 1; version <= f.Newest; version++ {
+		encoded, ok := strings.CutPrefix(whole, f.prefix(version))
+		if !ok {
+			continue
+		}
+		plain, err := base64.RawURLEncoding.DecodeString(encoded)
+		if err != nil || json.Unmarshal(plain, v) != nil {
+			return errs.Invalid("stepup: the %s is damaged", f.Name)
+		}
+		if v.Version() == version {
+			return nil
+		}
 	}
-	plain, err := base64.RawURLEncoding.DecodeString(encoded)
-	if err != nil || json.Unmarshal(plain, v) != nil {
-		return errs.Invalid("stepup: the %s is damaged", f.Name)
-	}
-	return nil
+	return errs.Invalid("stepup: the text is not a %s, or is from a newer release", f.Name)
 }
 
 func (f Format) errTooLarge() error {

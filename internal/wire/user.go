@@ -2,6 +2,8 @@
 // that the client uses. Fields that it does not know are ignored.
 package wire
 
+import "time"
+
 // Verified is the reply to a proof, a sign-in, a refresh, a link or an unlink.
 type Verified struct {
 	JWT                 string `json:"jwt"`
@@ -47,6 +49,8 @@ type Credential struct {
 	OAuthProvider    string `json:"oauth_provider"`
 	OAuthUsername    string `json:"oauth_username"`
 	Wallet
+
+	VerifiedAt Lenient[time.Time] `json:"verifiedAt"`
 }
 
 // UserUpdate is the body of PUT users.
@@ -106,6 +110,9 @@ type Factor struct {
 	Alias        string `json:"alias"`
 	Default      bool   `json:"default"`
 	CredentialID string `json:"credentialId"`
+
+	CreatedAt  Lenient[time.Time] `json:"createdAt"`
+	VerifiedAt Lenient[time.Time] `json:"verifiedAt"` // a passkey has none
 }
 
 // TOTPDevice is the reply to GET users/mfa/register/totp.
