@@ -16,10 +16,13 @@ type Limit struct {
 // address. Clients share it through Config.Pacer. It paces the routes under /sdk,
 // so delegated signing itself is not delayed.
 //
-// A call that could not be sent before its context's deadline fails at once with
-// ErrRateLimited. Before a prompt, a step-up reserves places for its proof and its
-// gated request, so that codes and tokens do not expire while they wait. A 429
-// pauses every client of the pacer, unless it is one user's lock-out.
+// A call fails with ErrRateLimited as soon as it is clear that it cannot be sent before
+// its context's deadline. Before a prompt, a step-up reserves places for its proof and
+// its gated request, so that codes and tokens do not expire while they wait.
+//
+// A 429 pauses every client of the pacer. The routes that send a code, give out a nonce
+// or sign in have limits of their own, so a 429 from one of those pauses only that
+// route. One user's lock-out pauses nothing.
 //
 // A Pacer is safe for concurrent use, and needs no closing. Make one with NewPacer.
 type Pacer struct {

@@ -190,3 +190,81 @@ func newEd25519(t *testing.T) ed25519.PrivateKey {
 	rig.OK(t, err)
 	return key
 }
+
+// signAsFiftyOwners has 50 clients of one pacer each sign in and then sign with a
+// delegated wallet by an assertion, within a minute. That is 200 paced requests, of the
+// 250 that a minute allows.
+func signAsFiftyOwners(r *rig.Rig) {
+	r.Configure(stepuptest.Settings{RateLimits: true})
+	r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+	_, signer, _ := ed25519.GenerateKey(nil)
+	key := reauth.AssertionKey{Signer: signer, KeyID: "key", Issuer: "app"}
+	r.Trust(key.KeyID, key.Issuer, signer.Public())
+	pacer := stepup.NewPacer()
+	ctx, cancel := context.WithTimeout(r.T.Context(), time.Minute)
+	defer cancel()
+	rig.OK(r.T, rig.All(50, func(int) error {
+		user := r.NewUser()
+		user.Add(stepup.Credential{Kind: stepup.KindExternal, Username: user.ID})
+		cfg := r.Config()
+		cfg.Base, cfg.Pacer, cfg.Prompt = r.Cfg.Base, pacer, stepup.Auto(reauth.Assertion(key.Sign))
+		cfg.Identity = reauth.ExternalIdentity(user.ID, key.Sign)
+		c, err := stepup.New(cfg)
+		if err != nil {
+			return err
+		}
+		request := stepup.SignRequest{WalletID: user.WalletID, Message: "m", Delegation: user.Delegation()}
+		return rig.Closed(c.OpenSigningRoom(ctx, request))
+	})...)
+	r.Count("", 200+50) // the signatures themselves are not paced
+}
+
+func TestPlacesThatMayGoUnusedAreNoReasonToRefuseACall(t *testing.T) {
+	for _, latency := range []time.Duration{0, time.Millisecond, 150 * time.Millisecond} {
+		rig.Bubble(t, func(_ *testing.T, r *rig.Rig) {
+			r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+				time.Sleep(latency)
+				return next.RoundTrip(req)
+			})
+			signAsFiftyOwners(r)
+		})
+	}
+}
+
+// This one runs on the real clock, where the limits make it take over 30 seconds.
+func BenchmarkFiftyOwnersShareAPacer(b *testing.B) {
+	for b.Loop() {
+		signAsFiftyOwners(rig.New(b))
+	}
+}
+
+func TestTooManyCodesPausesOnlyCodeSends(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.Configure(stepuptest.Settings{RouteLimits: true})
+		r.Cfg.Pacer = stepup.NewPacer(stepup.Limit{Requests: 5, Per: time.Second})
+		c := r.Client()
+		for range 3 {
+			rig.OK(t, r.Export(t.Context(), c))
+		}
+		rig.Is(t, r.Export(t.Context(), c), stepup.ErrRateLimited)
+		time.Sleep(2 * time.Second)
+
+		hurried, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+		defer cancel()
+		ch := rig.Must(c.Check(hurried, stepup.ScopeWalletExport))(t)
+		rig.Says(t, rig.Err(ch.Begin(hurried, ch.Credentials[0], reauth.Email(nil))), "from Config.Pacer")
+		patient, _ := start(t, exporting(c, r.User.WalletID))
+		time.Sleep(2 * time.Second)
+
+		// The call that waits for its code holds no place meanwhile.
+		began := time.Now()
+		r.Cfg.Session = r.NewUser().Config().Session
+		other := r.Client()
+		rig.OK(t, rig.All(4, func(int) error { return rig.Err(other.Factors(t.Context())) })...)
+		rig.OK(t, other.SignOut(t.Context()))
+		rig.Equal(t, time.Since(began), 0)
+
+		rig.OK(t, <-patient)
+		r.Count(rig.Send, 5)
+	})
+}

@@ -34,7 +34,7 @@ func (p pacing) acquire(r *Request) (delayed bool, err error) {
 		return false, nil
 	}
 	ctx := r.Context()
-	delayed, err = p.pacer.Acquire(ctx, retry.Deadline(ctx), r.Places)
+	delayed, err = p.pacer.Acquire(ctx, retry.Deadline(ctx), r.Route.Pattern, r.Places)
 	return delayed, p.explain(ctx, err)
 }
 
@@ -44,10 +44,15 @@ func (p pacing) done(r *Request, sent bool) {
 	}
 }
 
-// pause holds later requests back, after a 429 for r.
+// pause holds later requests back, after a 429 for r. If r's route has a limit of its
+// own, the 429 is taken to be for that. If it was not, the next request gets one too.
 func (p pacing) pause(r *Request, wait time.Duration) {
-	if p.applies(r) {
-		p.pacer.Pause(min(max(wait, time.Second), maxPause))
+	switch wait = min(max(wait, time.Second), maxPause); {
+	case !p.applies(r):
+	case r.Route.Is(ownLimit | SignsIn):
+		p.pacer.PauseRoute(r.Route.Pattern, wait)
+	default:
+		p.pacer.Pause(wait)
 	}
 }
 

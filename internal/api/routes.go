@@ -49,9 +49,12 @@ const (
 	// signsDevice marks a route on which Dynamic's own client signs a nonce with the
 	// device key.
 	signsDevice
+	// ownLimit marks a route with a rate limit of its own, beside the one for all routes:
+	// it sends a code, gives out nonces or signs in. SignsIn implies it.
+	ownLimit
 )
 
-// Is reports whether the route has the trait.
+// Is reports whether the route has any of the traits.
 func (r *Route) Is(t Trait) bool { return r.Traits&t != 0 }
 
 const (
@@ -76,9 +79,11 @@ var routes = []Route{
 
 	// The user and the session.
 	{SDK, "GET users", ChecksSession, Gate{}},
-	{SDK, "PUT users", Uncertain | hasCode, Gate{Scope: "user:update", Action: "update your profile", Volatile: "captchaToken"}},
+	{SDK, "PUT users", Uncertain | hasCode | ownLimit, Gate{Scope: "user:update", Action: "update your profile", Volatile: "captchaToken"}},
 	{SDK, "DELETE users", Uncertain, Gate{Scope: "user:delete", Action: "delete your account"}},
 	{SDK, "POST stepUp/check", ChecksSession, Gate{}},
+	{SDK, "GET nonce", ownLimit, Gate{}},
+	{SDK, "GET nonces", ownLimit, Gate{}},
 	{SDK, "POST refresh", signsDevice, Gate{}},
 	{SDK, "POST deviceRegistration", signsDevice, Gate{}},
 	{SDK, "GET deviceRegistrations", signsDevice, Gate{}},
@@ -92,16 +97,16 @@ var routes = []Route{
 	{SDK, "POST wallets/signin", SignsIn | signsDevice, Gate{}},
 	{SDK, "POST providers/*/signIn", SignsIn | signsDevice, Gate{}},
 	{SDK, "POST externalAuth/signin", SignsIn | signsDevice, Gate{}},
-	{SDK, "POST farcaster/signin", signsDevice, Gate{}},
+	{SDK, "POST farcaster/signin", signsDevice | ownLimit, Gate{}},
 	{SDK, "POST farcaster/verify", signsDevice, Gate{}},
 	{SDK, "POST telegram/verify", signsDevice, Gate{}},
-	{SDK, "POST verify", signsDevice, Gate{}},
+	{SDK, "POST verify", signsDevice | ownLimit, Gate{}},
 
 	// Credentials.
 	{SDK, "POST emailVerifications/verify", AlsoProves | hasCode | signsDevice, Gate{Scope: link, Action: "link an email address"}},
-	{SDK, "POST emailVerifications/*", hasCode, Gate{}},
+	{SDK, "POST emailVerifications/*", hasCode | ownLimit, Gate{}},
 	{SDK, "POST smsVerifications/verify", AlsoProves | hasCode | signsDevice, Gate{Scope: link, Action: "link a phone number"}},
-	{SDK, "POST smsVerifications/*", hasCode, Gate{}},
+	{SDK, "POST smsVerifications/*", hasCode | ownLimit, Gate{}},
 	{SDK, "POST wallets/verify", AlsoProves | signsDevice, Gate{Scope: link, Action: "link a wallet"}},
 	{SDK, "POST providers/*/verify", AlsoProves, Gate{Scope: link, Action: "link an account at"}},
 	{SDK, "POST verify/link", signsDevice, Gate{Scope: link, Action: "link a wallet"}},

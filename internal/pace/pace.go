@@ -6,30 +6,21 @@
 package pace
 
 import (
+	"cmp"
+	"container/list"
 	"context"
 	"fmt"
-	"slices"
 	"sync"
 	"time"
 )
 
-const (
-	// marginPercent lengthens each window, in case the server's clock runs slow.
-	marginPercent = 1
-	// minReplyTime is how long before its deadline a delayed request must leave.
-	// A write that left later would likely end with its outcome unknown.
-	minReplyTime = 250 * time.Millisecond
-)
-
-// Limit allows Requests in any window of length Per.
-type Limit struct {
-	Requests int
-	Per      time.Duration
-}
+// minReplyTime is how long before its deadline a delayed request must leave.
+// A write that left later would likely end with its outcome unknown.
+const minReplyTime = 250 * time.Millisecond
 
 // DeadlineError says that a request could not leave in time, and was not sent.
 type DeadlineError struct {
-	// Wait is about how long the request would have had to wait.
+	// Wait is the least that the request would have had to wait.
 	Wait time.Duration
 }
 
@@ -39,41 +30,68 @@ func (e *DeadlineError) Error() string {
 
 // Pacer hands out places in order of arrival. It runs no goroutine.
 type Pacer struct {
-	limits            []Limit
-	smallest, largest int // of the limits' Requests
-
-	mu          sync.Mutex
-	sent        []time.Time // of the latest requests, oldest first
-	held        int         // places of requests in flight, and of reservations
-	pausedUntil time.Time
-	waiters     []*waiter
+	mu                 sync.Mutex
+	windows            windows
+	inFlight, reserved int // the places that are held
+	pausedUntil        time.Time
+	routePauses        map[string]time.Time // when each route may be used again
+	// The line, of *waiter. All the urgent ones go first.
+	urgent, normal list.List
 }
 
 type waiter struct {
 	places int
-	urgent bool
+	count  *int      // the Pacer's inFlight or reserved, which its places are added to
+	latest time.Time // when it gives up; zero for never
+	ahead  int       // how many waiters were before it when they were last counted
 	wake   chan struct{}
+}
+
+func newWaiter(places int, count *int, deadline time.Time) *waiter {
+	w := &waiter{places: places, count: count, wake: make(chan struct{}, 1)}
+	if !deadline.IsZero() {
+		w.latest = deadline.Add(-minReplyTime)
+	}
+	return w
 }
 
 // New returns a pacer. There must be a limit, and each must be positive.
 func New(limits []Limit) *Pacer {
-	p := &Pacer{smallest: limits[0].Requests}
-	for _, l := range limits {
-		p.limits = append(p.limits, Limit{l.Requests, l.Per + l.Per/100*marginPercent})
-		p.smallest, p.largest = min(p.smallest, l.Requests), max(p.largest, l.Requests)
-	}
-	return p
+	return &Pacer{windows: newWindows(limits), routePauses: map[string]time.Time{}}
 }
 
-// Acquire waits for a place for one request, which it takes from r if that is
+// Acquire waits for a place for one request to route, and takes it from r if that is
 // not nil. It reports whether it had to wait. After a nil error, call Done.
 // A zero deadline is none.
-func (p *Pacer) Acquire(ctx context.Context, deadline time.Time, r *Reservation) (waited bool, err error) {
-	if r != nil && r.take() {
-		return false, nil
+func (p *Pacer) Acquire(ctx context.Context, deadline time.Time, route string, r *Reservation) (waited bool, err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	w, line := newWaiter(1, &p.inFlight, deadline), &p.normal
+	if r != nil {
+		line = &p.urgent // its step-up has begun, so a code or a token is ageing
 	}
-	// A step-up that has begun goes first, since its code or token is ageing.
-	return p.wait(ctx, deadline, &waiter{places: 1, urgent: r != nil})
+	for {
+		// A paused route is waited for outside the line, and with no places held.
+		if until := p.routePauses[route]; time.Now().Before(until) {
+			r.free()
+			if w.cannotWaitUntil(until) {
+				return waited, &DeadlineError{time.Until(until)}
+			}
+			if waited, err = true, p.sleep(ctx, w, until); err != nil {
+				return true, err
+			}
+			continue
+		}
+		if r.take() {
+			return waited, nil
+		}
+		inLine, err := p.wait(ctx, line, w)
+		if waited = waited || inLine; err != nil || !time.Now().Before(p.routePauses[route]) {
+			return waited, err
+		}
+		p.inFlight-- // the route was paused meanwhile
+		p.wakeFirst()
+	}
 }
 
 // Done ends a request that Acquire let through. If it was never sent, its place
@@ -82,114 +100,97 @@ func (p *Pacer) Done(sent bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if sent {
-		p.sent = append(p.sent[max(0, len(p.sent)-p.largest+1):], time.Now())
+		p.windows.record(time.Now())
 	}
-	p.free(1)
+	p.inFlight--
+	p.wakeFirst()
 }
 
 // Pause lets no request leave for d, because the server has asked for that.
 func (p *Pacer) Pause(d time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if until := time.Now().Add(d); until.After(p.pausedUntil) {
-		p.pausedUntil = until
-	}
-	for _, w := range p.waiters {
-		w.signal() // some deadlines can no longer be met
+	now := time.Now()
+	p.pausedUntil = later(p.pausedUntil, now.Add(d))
+	ahead := 0
+	for _, line := range []*list.List{&p.urgent, &p.normal} {
+		for e := line.Front(); e != nil; e = e.Next() {
+			w := e.Value.(*waiter)
+			if w.ahead = ahead; w.cannotWaitUntil(p.estimate(w, now)) {
+				w.signal()
+			} else {
+				ahead++
+			}
+		}
 	}
 }
 
-func (p *Pacer) wait(ctx context.Context, deadline time.Time, w *waiter) (waited bool, err error) {
+// PauseRoute is Pause for the requests to one route. The pacer remembers each route
+// for good, so they must come from a fixed set.
+func (p *Pacer) PauseRoute(route string, d time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.enqueue(w)
-	defer p.dequeue(w)
+	p.routePauses[route] = later(p.routePauses[route], time.Now().Add(d))
+}
+
+// wait puts w in line until it has its places. The caller holds p.mu.
+func (p *Pacer) wait(ctx context.Context, line *list.List, w *waiter) (waited bool, err error) {
+	if w.ahead = p.urgent.Len(); line == &p.normal {
+		w.ahead += p.normal.Len()
+	}
+	defer p.wakeFirst()
+	defer line.Remove(line.PushBack(w))
 	for ; ; waited = true {
-		now := time.Now()
-		var wakeAt time.Time
-		if p.waiters[0] == w {
-			if wakeAt = p.freeAt(p.sent, p.held+w.places, now); wakeAt.Equal(now) {
-				p.held += w.places
-				return waited, nil
+		now, wakeAt := time.Now(), w.latest
+		if p.first() == w {
+			w.ahead = 0
+			// With too many places held, there is no room until Done or Release is called.
+			if places := p.inFlight + p.reserved + w.places; places <= p.windows.smallest {
+				roomAt := p.windows.earliest(places, later(now, p.pausedUntil))
+				if roomAt.Equal(now) {
+					*w.count += w.places
+					return waited, nil
+				}
+				if !w.cannotWaitUntil(roomAt) {
+					wakeAt = roomAt
+				}
 			}
 		}
-		if !deadline.IsZero() {
-			latest := deadline.Add(-minReplyTime)
-			if at := p.estimate(w, now); !at.Before(latest) {
-				return waited, &DeadlineError{at.Sub(now)}
-			}
-			if wakeAt.IsZero() {
-				wakeAt = latest
-			}
+		if at := p.estimate(w, now); w.cannotWaitUntil(at) {
+			return waited, &DeadlineError{at.Sub(now)}
 		}
-		p.mu.Unlock()
-		err = w.sleep(ctx, wakeAt)
-		p.mu.Lock()
-		if err != nil {
+		if err := p.sleep(ctx, w, wakeAt); err != nil {
 			return true, err
 		}
 	}
 }
 
-// freeAt returns when every window has room for this many places beside the
-// requests in sent. It returns the zero time if places must be freed first.
-func (p *Pacer) freeAt(sent []time.Time, places int, now time.Time) time.Time {
-	if places > p.smallest {
-		return time.Time{}
-	}
-	at := later(now, p.pausedUntil)
-	for _, l := range p.limits {
-		if i := len(sent) - (l.Requests - places) - 1; i >= 0 {
-			at = later(at, sent[i].Add(l.Per))
-		}
-	}
-	return at
+// estimate returns the earliest that w can get its places. It refuses callers, so it
+// must not be late: it counts no place that is only reserved, since that may be given
+// back, and it counts one request for each waiter ahead, however many that one reserves.
+func (p *Pacer) estimate(w *waiter, now time.Time) time.Time {
+	at := p.windows.earliest(p.inFlight+w.ahead+w.places, now)
+	return later(at, p.windows.earliest(w.ahead+w.places, later(now, p.pausedUntil)))
 }
 
-// estimate returns when w gets its places, if every place that is held or
-// wanted before it is used as soon as it can be.
-func (p *Pacer) estimate(w *waiter, now time.Time) (at time.Time) {
-	sent := append(slices.Clip(p.sent), slices.Repeat([]time.Time{now}, p.held)...)
-	at = now
-	for _, ahead := range p.waiters[:slices.Index(p.waiters, w)+1] {
-		at = p.freeAt(sent, ahead.places, at)
-		for range ahead.places {
-			sent = append(sent, at)
-		}
+// first returns the waiter whose turn it is, or nil.
+func (p *Pacer) first() *waiter {
+	if e := cmp.Or(p.urgent.Front(), p.normal.Front()); e != nil {
+		return e.Value.(*waiter)
 	}
-	return at
+	return nil
 }
 
-func (p *Pacer) enqueue(w *waiter) {
-	w.wake = make(chan struct{}, 1)
-	at := len(p.waiters)
-	for w.urgent && at > 0 && !p.waiters[at-1].urgent {
-		at--
-	}
-	p.waiters = slices.Insert(p.waiters, at, w)
-}
-
-func (p *Pacer) dequeue(w *waiter) {
-	p.waiters = slices.DeleteFunc(p.waiters, func(other *waiter) bool { return other == w })
-	p.free(0)
-}
-
-// free gives places back, and has the first waiter look again.
-func (p *Pacer) free(places int) {
-	if p.held -= places; len(p.waiters) > 0 {
-		p.waiters[0].signal()
+func (p *Pacer) wakeFirst() {
+	if w := p.first(); w != nil {
+		w.signal()
 	}
 }
 
-func (w *waiter) signal() {
-	select {
-	case w.wake <- struct{}{}:
-	default:
-	}
-}
-
-// sleep waits for a signal, or until the given time if that is not zero.
-func (w *waiter) sleep(ctx context.Context, until time.Time) error {
+// sleep gives up p.mu until w is signalled, or until the given time if that is not zero.
+func (p *Pacer) sleep(ctx context.Context, w *waiter, until time.Time) error {
+	p.mu.Unlock()
+	defer p.mu.Lock()
 	var timeout <-chan time.Time
 	if !until.IsZero() {
 		timeout = time.After(time.Until(until))
@@ -203,9 +204,11 @@ func (w *waiter) sleep(ctx context.Context, until time.Time) error {
 	return nil
 }
 
-func later(a, b time.Time) time.Time {
-	if b.After(a) {
-		return b
+func (w *waiter) cannotWaitUntil(t time.Time) bool { return !w.latest.IsZero() && !t.Before(w.latest) }
+
+func (w *waiter) signal() {
+	select {
+	case w.wake <- struct{}{}:
+	default:
 	}
-	return a
 }

@@ -3,7 +3,9 @@ package pace_test
 import (
 	"context"
 	"slices"
+	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -37,7 +39,7 @@ func TestNoWindowIsEverOverfull(t *testing.T) {
 					time.Sleep(time.Duration(c.Think) * time.Second)
 				}
 				for range c.Requests%4 + 1 {
-					waited, err := p.Acquire(context.Background(), deadline, places)
+					waited, err := p.Acquire(context.Background(), deadline, "", places)
 					if waited && !deadline.IsZero() && time.Now().After(deadline) {
 						t.Errorf("a caller waited past its deadline")
 					}
@@ -73,4 +75,94 @@ func TestNoWindowIsEverOverfull(t *testing.T) {
 		callers := gen.Example(seed)
 		synctest.Test(t, func(t *testing.T) { check(t, callers) })
 	}
+}
+
+// BenchmarkWaiters lines callers up behind a full pacer, each with a deadline that it
+// can meet, and then cancels them.
+func BenchmarkWaiters(b *testing.B) {
+	for _, waiters := range []int{600, 6000} {
+		b.Run(strconv.Itoa(waiters), func(b *testing.B) {
+			b.ReportAllocs()
+			for b.Loop() {
+				p := pace.New(dynamicLimits)
+				p.Pause(time.Minute)
+				ctx, cancel := context.WithCancel(b.Context())
+				var waiting, left sync.WaitGroup
+				waiting.Add(waiters)
+				for range waiters {
+					left.Go(func() {
+						ctx := &watchedContext{Context: ctx, onWait: sync.OnceFunc(waiting.Done)}
+						_, _ = p.Acquire(ctx, time.Now().Add(24*time.Hour), "", nil)
+					})
+				}
+				waiting.Wait()
+				cancel()
+				left.Wait()
+			}
+		})
+	}
+}
+
+var dynamicLimits = []pace.Limit{
+	{Requests: 60, Per: 10 * time.Second}, {Requests: 250, Per: time.Minute}, {Requests: 500, Per: 5 * time.Minute},
+}
+
+// watchedContext tells when its caller begins to wait.
+type watchedContext struct {
+	context.Context
+	onWait func()
+}
+
+func (c *watchedContext) Done() <-chan struct{} {
+	c.onWait()
+	return c.Context.Done()
+}
+
+// Callers arrive at once, each with ten minutes. Those that cannot be served by then are
+// told so at once, and no other is refused.
+func TestCallerIsRefusedAtOnceOnlyIfItCannotBeServed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p, began := pace.New(dynamicLimits), time.Now()
+		var served, refusedLate atomic.Int32
+		var wg sync.WaitGroup
+		for range 1500 {
+			wg.Go(func() {
+				if _, err := p.Acquire(t.Context(), began.Add(10*time.Minute), "", nil); err == nil {
+					served.Add(1)
+					p.Done(true)
+				} else if time.Since(began) > 0 {
+					refusedLate.Add(1)
+				}
+			})
+			synctest.Wait()
+		}
+		wg.Wait()
+		if served.Load() != 1000 || refusedLate.Load() != 0 {
+			t.Errorf("%d were served, want 1000, and %d waited to be refused", served.Load(), refusedLate.Load())
+		}
+	})
+}
+
+func TestPauseReachesCallersThatAreAlreadyInLine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p, began := pace.New([]pace.Limit{{Requests: 10, Per: time.Second}}), time.Now()
+		p.Pause(time.Second)
+		var wg sync.WaitGroup
+		call := func(route string, timeout, want time.Duration, wantServed bool) {
+			wg.Go(func() {
+				_, err := p.Acquire(t.Context(), began.Add(timeout), route, nil)
+				if took := time.Since(began); took != want || (err == nil) != wantServed {
+					t.Errorf("%s with %v: %v after %v", route, timeout, err, took)
+				}
+			})
+			synctest.Wait()
+		}
+		call("codes", time.Hour, time.Minute, true)
+		call("other", time.Hour, 10*time.Second, true)
+		call("other", 5*time.Second, 0, false)
+		call("codes", 30*time.Second, 10*time.Second, false)
+		p.Pause(10 * time.Second)
+		p.PauseRoute("codes", time.Minute)
+		wg.Wait()
+	})
 }

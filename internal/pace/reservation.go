@@ -23,41 +23,48 @@ func (p *Pacer) Reserve(ctx context.Context, deadline time.Time, places int) (*R
 	if p == nil {
 		return nil, nil
 	}
-	r := &Reservation{pacer: p, places: min(places, p.smallest)}
-	if _, err := p.wait(ctx, deadline, &waiter{places: r.places}); err != nil {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	r := &Reservation{pacer: p, places: min(places, p.windows.smallest)}
+	if _, err := p.wait(ctx, &p.normal, newWaiter(r.places, &p.reserved, deadline)); err != nil {
 		return nil, err
 	}
-	r.expiry = time.AfterFunc(reservationLife, r.free)
+	r.expiry = time.AfterFunc(reservationLife, r.Release)
 	return r, nil
 }
 
 // Release gives back the places that were not used. It does nothing on nil.
 func (r *Reservation) Release() {
 	if r != nil {
-		r.expiry.Stop()
+		r.pacer.mu.Lock()
+		defer r.pacer.mu.Unlock()
 		r.free()
 	}
 }
 
+// free is Release for a caller that holds pacer.mu.
 func (r *Reservation) free() {
-	r.pacer.mu.Lock()
-	defer r.pacer.mu.Unlock()
-	r.pacer.free(r.places)
-	r.places = 0
+	if r != nil {
+		r.expiry.Stop()
+		r.pacer.reserved -= r.places
+		r.places = 0
+		r.pacer.wakeFirst()
+	}
 }
 
-// take moves one place to a request, if that may leave now.
+// take moves one place to a request, and reports whether that may leave now. During a
+// pause the place is given back instead. The caller holds pacer.mu.
 func (r *Reservation) take() bool {
+	if r == nil || r.places == 0 {
+		return false
+	}
 	p := r.pacer
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if r.places == 0 {
-		return false
-	}
 	r.places--
+	p.reserved--
 	if time.Now().Before(p.pausedUntil) {
-		p.free(1)
+		p.wakeFirst()
 		return false
 	}
+	p.inFlight++
 	return true
 }
