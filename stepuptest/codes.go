@@ -133,6 +133,9 @@ func (ch channel) send(c *call, to sentJSON, captcha string) (*sentJSON, error) 
 	if c.settings.RateLimits && c.sentLately(cred.PublicIdentifier) >= maxAttempts {
 		return nil, ch.errTooMany()
 	}
+	if err := c.throttleCode(); err != nil {
+		return nil, err
+	}
 	c.verifications.remove(to.UUID)
 	v := &verification{to: cred, code: cmp.Or(c.settings.OTP, randomCode())}
 	to.UUID = newID()
