@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/tidy"
 )
 
@@ -24,7 +25,7 @@ type Job[T any] struct {
 
 	// Run does the job. Its context has the values of the owner's, but not its
 	// deadline. It must call finish once, which reports whether the owner was
-	// still there to take the value.
+	// still there to take the value. If it panics first, its whole line gets an error.
 	Run func(ctx context.Context, finish func(Outcome[T]) (taken bool))
 	// Exclusive, if it is set, reports whether a run is expected to serve only its
 	// owner. Such a run ends when the owner leaves. Any other goes on while anyone waits.
@@ -158,7 +159,18 @@ func (q *Queue[T]) serve(l *line[T]) {
 		if owner == nil {
 			return
 		}
-		owner.Run(ctx, func(out Outcome[T]) bool { return q.finish(ctx, l, out) })
+		// A job calls the app's code, such as its logger or a request's body.
+		finished := false
+		err := <-guard.Start("stepup: code that the client called", func() error {
+			owner.Run(ctx, func(out Outcome[T]) bool {
+				finished = true
+				return q.finish(ctx, l, out)
+			})
+			return nil
+		})
+		if err != nil && !finished {
+			q.finish(ctx, l, Outcome[T]{Err: err})
+		}
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -13,6 +15,19 @@ import (
 )
 
 type outcome = queue.Outcome[int]
+
+func TestJobThatEndsWithoutFinishingFailsItsLine(t *testing.T) {
+	for _, end := range []func(){func() { panic("a secret") }, runtime.Goexit} {
+		var q queue.Queue[int]
+		_, err := q.Do(t.Context(), "", func(context.Context) (int, error) { end(); return 1, nil })
+		if err == nil || strings.Contains(err.Error(), "secret") {
+			t.Errorf("the error is %v", err)
+		}
+		if got, err := q.Do(t.Context(), "", func(context.Context) (int, error) { return 2, nil }); got != 2 {
+			t.Errorf("the next job gave %v, %v", got, err)
+		}
+	}
+}
 
 func TestWhoGetsAnOutcome(t *testing.T) {
 	no := errors.New("no")
