@@ -46,8 +46,8 @@ func (a *approvals) challenge(snap session.Snapshot, about subject, scopes []Sco
 	}
 }
 
-// spend passes an approval for Confirm, if it is fresh and Dynamic still accepts
-// the session. No request carries such an approval, so nothing else would check that.
+// spend checks that an approval for Confirm is fresh, and that Dynamic still accepts
+// the session. Such an approval is never sent to Dynamic, so nothing else checks either.
 func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
 	ctx, end := a.ungated.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
 	defer end()
@@ -129,7 +129,8 @@ func (f *approvalFlow) send(ctx context.Context, call api.Call) (api.Result, ses
 	return res, snap, err
 }
 
-// tokenIn returns what the reply approves, bound to the call that asked.
+// tokenIn returns the token in a proof's reply, or for Confirm an approval in its place.
+// If it is single-use, it is bound to the call that asked.
 func (f *approvalFlow) tokenIn(res api.Result, scopes []Scope) (tokenstate.Token, error) {
 	token, err := f.env.tokens.Parse(res)
 	if err != nil {

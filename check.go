@@ -91,8 +91,8 @@ func (c checker) firstRequired(ctx context.Context, snap session.Snapshot, scope
 	return required[0], nil
 }
 
-// refuseIfRequired is for a call that a prompt has made, which would wait for that
-// prompt for ever if it needed a step-up.
+// refuseIfRequired fails a call that needs a step-up and was made from inside a prompt.
+// Such a call would otherwise wait for that prompt for ever.
 func (c checker) refuseIfRequired(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) error {
 	if forced {
 		return errNested
@@ -122,8 +122,8 @@ func listedIn(checked wire.Checked) (listed []Credential) {
 
 func isExternal(c Credential) bool { return c.Kind == KindExternal }
 
-// offer lists what the user may prove. It follows the check where that is of use,
-// and otherwise works the list out from the user's factors and credentials.
+// offer lists what the user may prove, starting from the credentials that the check
+// listed. If it listed none, the list comes from the user's factors and credentials.
 func (c checker) offer(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
 	hasMFA := slices.ContainsFunc(listed, Credential.isFactor)
 	// A passkey beside an email address may be only a way to sign in.
@@ -145,7 +145,8 @@ func (c checker) offer(ctx context.Context, snap session.Snapshot, listed []Cred
 }
 
 func (c checker) offerMFA(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
-	// A backend assertion stands in for MFA. Only then is the user worth a request.
+	// A backend assertion stands in for MFA. Finding its credential may cost a request,
+	// so that is done only for a user of the app's own auth.
 	external := snap.Session.External || slices.ContainsFunc(listed, isExternal)
 	offered := slices.DeleteFunc(listed, func(c Credential) bool {
 		return c.isReauth() || c.Kind == KindRecoveryCode || isExternal(c)
@@ -160,7 +161,8 @@ func (c checker) offerMFA(ctx context.Context, snap session.Snapshot, listed []C
 	return append(offered, recoveryCode), nil
 }
 
-// offerReauth fills in the check's entries, which have no address or number.
+// offerReauth replaces the check's entries, which have no address or number, with the
+// user's credentials that they stand for.
 func (c checker) offerReauth(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
 	user, err := c.ungated.credentials(ctx, snap, func(user userCredentials) bool {
 		unknown := func(entry Credential) bool { return !entry.isFactor() && user.index(entry.ID) < 0 }

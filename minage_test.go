@@ -5,13 +5,17 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
@@ -282,6 +286,54 @@ func TestOnlyAProofUnderConfirmMinAgeIsSavedAsVersion2(t *testing.T) {
 	}
 }
 
+func TestStoredProofsOfVersion2Open(t *testing.T) {
+	c := rig.Must(stepup.New(stepup.Config{
+		EnvironmentID: "env", BaseURL: "http://127.0.0.1:0", Session: rig.JWT(jwt.MapClaims{"sub": "user"}),
+		Now: func() time.Time { return time.Unix(1800000000, 0) },
+	}))(t)
+	stored := bytes.TrimSpace(rig.Must(os.ReadFile("testdata/challenge-v2.txt"))(t))
+	ch := rig.Must(c.ResumeChallenge(t.Context(), stored))(t)
+	rig.Equal(t, string(rig.Must(ch.Save())(t)), string(stored))
+
+	stored = bytes.TrimSpace(rig.Must(os.ReadFile("testdata/pending-v2.txt"))(t))
+	var pending stepup.Pending
+	rig.OK(t, pending.UnmarshalText(stored))
+	rig.Equal(t, pending.Credential(), ch.Credentials[0])
+	rig.Equal(t, string(rig.Must(pending.MarshalText())(t)), string(stored))
+}
+
+// Dynamic may let a passkey be registered under the credential id of another.
+func TestPasskeyIsJudgedByWhatIsListedAfterItsProofToo(t *testing.T) {
+	bothWays(t, func(t *testing.T, r *rig.Rig, confirm confirmFunc) {
+		p := owned["passkey"](r)
+		age(r, waitingTime)
+		honest := r.Cfg.Base
+		rewriteReplies(r, "/methods", `"passkeys":\[\{"id":"[^"]*",("credentialId":"[^"]*")`,
+			`"passkeys":[{"id":"new",$1,"createdAt":"`+r.Now().Format(time.RFC3339)+`"},{"id":"old",$1`)
+		r.Intercept("/methods", func(req *http.Request, twice http.RoundTripper) (*http.Response, error) {
+			if len(r.Requests("POST users/mfa/auth/passkey")) == 0 {
+				return honest.RoundTrip(req)
+			}
+			return twice.RoundTrip(req)
+		})
+		rig.Is(t, confirm(r, func(*stepup.Challenge) prover { return p }), stepup.ErrNoMethod)
+		r.Count("POST users/mfa/auth/passkey", 1)
+	})
+}
+
+func TestNewPasskeyIsRefusedUnsentAndTheOldOneStillAnswers(t *testing.T) {
+	r := rig.New(t)
+	old := owned["passkey"](r)
+	age(r, waitingTime)
+	recent := owned["passkey"](r)
+	r.Cfg.Prompt = nil
+	c := r.Client()
+	ch := challengeOf(t, c.Confirm(t.Context(), withdrawal))
+	rig.Is(t, ch.Verify(t.Context(), ch.Credentials[0], recent.method), stepup.ErrNoMethod)
+	r.Count("POST users/mfa/auth/passkey", 0)
+	rig.OK(t, ch.Verify(t.Context(), ch.Credentials[0], old.method), c.Confirm(t.Context(), withdrawal))
+}
+
 func TestSocialProofWhoseReplyHasNoUserDoesNotCount(t *testing.T) {
 	for kind, want := range map[string]error{"social account": stepup.ErrNoMethod, "email": nil} {
 		bothWays(t, func(t *testing.T, r *rig.Rig, confirm confirmFunc) {
@@ -436,4 +488,23 @@ func TestSomeoneWithOnlyTheSessionNeverPassesConfirm(t *testing.T) {
 			})
 		}
 	}
+}
+
+func ExampleConfig_confirmMinAge() {
+	sandbox, user, _ := signedIn()
+	defer sandbox.Close()
+	withdraw := func() error {
+		cfg := user.Config()
+		cfg.Prompt = stepup.Auto(reauth.Email(user.Answer))
+		cfg.ConfirmMinAge = 48 * time.Hour
+		op := stepup.Operation{Action: "withdraw", Target: "25 USDC to ada.eth"}
+		return must(stepup.New(cfg)).Confirm(context.Background(), op)
+	}
+
+	fmt.Println("too new:", errors.Is(withdraw(), stepup.ErrNoMethod))
+	sandbox.Advance(49 * time.Hour)
+	fmt.Println("two days later:", withdraw())
+	// Output:
+	// too new: true
+	// two days later: <nil>
 }

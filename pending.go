@@ -10,8 +10,8 @@ import (
 	"github.com/stepup-go/stepup/internal/saved"
 )
 
-// savedLife is how long a Pending or a saved Challenge is good. It is as long as
-// Dynamic keeps counting attempts at one code.
+// savedLife is how long a Pending or a saved Challenge is good. Dynamic counts the
+// attempts at one code for the same time.
 const savedLife = 10 * time.Minute
 
 // Purpose is what a proof is for. Most methods use another route for each.
@@ -114,7 +114,8 @@ func (p *Pending) UnmarshalText(data []byte) error {
 	return nil
 }
 
-// valid holds a proof to its purpose: without scopes, a step-up would be a link.
+// valid reports whether the scopes fit the purpose. Only a step-up has any, and it must:
+// Dynamic would take its request for a link otherwise.
 func (v *pendingV1) valid() bool {
 	if _, err := cleanScopes(v.Scopes); err != nil || v.Purpose == PurposeStepUp {
 		return err == nil && len(v.Scopes) > 0

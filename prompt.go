@@ -98,7 +98,7 @@ func (p *prompter) run(turn context.Context, ch *Challenge, user string, places 
 	return token, proved, nil
 }
 
-// promptKey marks a context for one client.
+// promptKey is the context key for the open prompt of one client.
 type promptKey struct{ p *prompter }
 
 // isWithin reports whether ctx belongs to a prompt that is running.

@@ -208,7 +208,7 @@ func (p Proof) LogValue() slog.Value { return printed(p) }
 const (
 	// maxWrong matches Dynamic's limit of three attempts at an emailed code.
 	maxWrong = 3
-	// maxAsks ends a proof whose answers are malformed, or resent, for ever.
+	// maxAsks ends a proof in which malformed answers or resends would go on for ever.
 	maxAsks = 20
 	// maxAnswer is far above the largest answer, which is a new passkey's JSON.
 	maxAnswer = 256 << 10
@@ -251,7 +251,7 @@ func (p *Proof) run(ctx context.Context, m Method) error {
 	}
 }
 
-// begin is the first half of a split proof. It returns nil if there is no second.
+// begin is the first half of a split proof. It returns nil if that half ends the proof.
 func (p *Proof) begin(ctx context.Context, m Method) (*Pending, error) {
 	if err := p.start(ctx, m); err != nil || p.Done {
 		return nil, err

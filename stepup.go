@@ -64,8 +64,8 @@ func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, e
 	return g, snap, nil
 }
 
-// obtainForLater is obtain that leaves the token in the store. If that is single-use,
-// it then serves only a call with the given binding, or any call if that is empty.
+// obtainForLater is like obtain, but leaves the token in the store. A single-use token
+// then serves only a call with the given binding. With an empty one it serves any call.
 func (s *stepUp) obtainForLater(ctx context.Context, n need, binding string) (session.Snapshot, error) {
 	g, snap, err := s.obtain(ctx, n)
 	g.places.Release()
@@ -111,7 +111,7 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 			})
 		},
 		Exclusive: func() bool { return s.held.expectsSingleUse(want.Scope) },
-		// Not for a caller that has just been refused with this very answer.
+		// A caller that Dynamic has refused needs a token, and not the one that was refused.
 		Accepts: func(g grant) bool { return !n.forced || g.JWT != "" && !want.Excepts(g.Token) },
 	})
 	if shared, ok := err.(*ChallengeError); ok { //nolint:errorlint // a wrapped one is not this step-up's
@@ -125,9 +125,9 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 	return g, nil
 }
 
-// run is one step-up. It prompts while it has the prompt's turn, which is a lock in the
-// store that lets one client prompt at a time. It calls finish once, and before it gives
-// up the turn, so that a declined prompt fails the other callers before they can prompt.
+// run is one step-up. To prompt, it takes the prompt's turn: a lock in the store that
+// lets one client prompt at a time. It calls finish once, before it gives up the turn.
+// That way a declined prompt fails the waiting callers before they can prompt again.
 func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish func(outcome)) {
 	// A run ahead of this one in the queue may have left a token.
 	if out, done := s.reloadAndUseHeld(ctx, &n, s.sessions.Continue); done {
@@ -159,7 +159,7 @@ func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish fun
 }
 
 // check narrows n to the scopes that Dynamic requires, and returns what the user may
-// prove. It is done if nothing is left to ask for.
+// prove. If no prompt is needed, or there is an error, it sets done and returns the outcome.
 func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out outcome, done bool) {
 	n.scopes, offered, out.Err = s.checker.check(ctx, *n)
 	if out.Err != nil || len(n.scopes) == 0 {
@@ -171,8 +171,8 @@ func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out 
 	return offered, out, done
 }
 
-// reloadAndUseHeld looks again at what is held, after a wait. It narrows n to the
-// scopes that are still missing, and is done if there are none.
+// reloadAndUseHeld looks at the held tokens again, after a wait. It narrows n to the
+// scopes that are still missing. If there are none, or there is an error, it sets done.
 func (s *stepUp) reloadAndUseHeld(ctx context.Context, n *need, read readFunc) (out outcome, done bool) {
 	if n.snap, out.Err = read(ctx, n.snap); out.Err == nil {
 		out.Value, n.scopes, out.Err = s.held.takeOrMissing(ctx, *n)
@@ -195,9 +195,9 @@ func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline
 	if err != nil {
 		return outcome{Err: err, OwnerOnly: true}
 	}
-	// A Prompt returns no token. After Challenge.Verify, approvalFlow.submit leaves it in
-	// ch.prompt, and prompter.run returns it. After Begin and Client.Finish it is in the
-	// store instead, so the binding is made unique, and no other call can take it first.
+	// If the Prompt calls Challenge.Verify, prompter.run returns the token. If it calls
+	// Begin and Client.Finish instead, the token goes to the store. A unique binding keeps
+	// other calls from taking it there.
 	n.binding = binding.Narrow(n.binding)
 	ch := s.approvals.challenge(n.snap, n.subject, n.scopes, offered)
 	token, proved, err := s.prompter.run(ctx, ch, n.snap.User(), places)

@@ -12,16 +12,19 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// need is one caller's want of a token.
+// need says which token a call needs.
 type need struct {
 	snap   session.Snapshot
 	scopes []Scope // one, except for Elevate and Check
 	subject
 
-	// ahead is set for Elevate and Check, which leave a held token in the store.
+	// ahead is set for Elevate and Check. They come before the call that will use the
+	// token, so they leave a held one in the store.
 	ahead bool
-	// forced is set once Dynamic has refused the request, which overrules the check.
-	forced         bool
+	// forced demands a proof whatever the check says. It is set for Confirm, and once
+	// Dynamic has refused the request.
+	forced bool
+	// rejectedTokens are held tokens that this call must not use.
 	rejectedTokens []tokenstate.Token
 }
 
@@ -55,8 +58,8 @@ type grant struct {
 	places    *pace.Reservation // what is left of its step-up's places in the pacer
 }
 
-// heldTokens meets a need without asking anyone: from the store, or from what is known
-// about its scope.
+// heldTokens answers a need without a request or a prompt: it finds a token in the
+// store, or remembers that the scope needs none.
 type heldTokens struct {
 	sessions *session.Manager
 	cache    *scopecache.Cache
@@ -76,8 +79,8 @@ func (h *heldTokens) reusable(snap *session.Snapshot, scope Scope) (jwt string, 
 	}
 }
 
-// takeOrMissing meets n from what is held or known, and returns the scopes that it cannot.
-// Unless n is ahead of need, it takes a single-use token out of the store.
+// takeOrMissing returns a held token for n, and those of n's scopes that still need a
+// step-up. Unless n.ahead is set, it takes a single-use token out of the store.
 func (h *heldTokens) takeOrMissing(ctx context.Context, n need) (g grant, missing []Scope, err error) {
 	for _, scope := range n.scopes {
 		var ok bool
@@ -108,8 +111,8 @@ func (h *heldTokens) takeFinished(ctx context.Context, n need) (token tokenstate
 	return token, err
 }
 
-// evict forgets what led to a step-up refusal: the token, or the belief that
-// none was needed.
+// evict is called when Dynamic has asked for a step-up. It drops the token that was
+// sent, and forgets any answer that the scope is not required.
 func (h *heldTokens) evict(ctx context.Context, scope Scope, g grant) {
 	h.cache.SetRequired(string(scope))
 	if g.JWT == "" || g.SingleUse {
@@ -134,7 +137,7 @@ func (h *heldTokens) putBack(ctx context.Context, snap session.Snapshot, g grant
 	}
 }
 
-// expectsSingleUse guesses what the next token for scope will be.
+// expectsSingleUse guesses whether the next token for scope will be single-use.
 func (h *heldTokens) expectsSingleUse(scope string) bool {
 	if singleUse, seen := h.cache.SingleUse(scope); seen {
 		return singleUse

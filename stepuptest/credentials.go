@@ -91,8 +91,8 @@ func (s *Server) owner(like credential) (*User, *credential) {
 	return nil, nil
 }
 
-// admit is what a verify route checks before it looks at the proof: with
-// scopes, that re-auth is allowed, and without, the token for linking.
+// admit runs before a verify route looks at its proof. A request with scopes is a
+// step-up, so re-auth must be allowed. One without is a link, and needs a token.
 func (c *call) admit(scopes []string) error {
 	if len(scopes) == 0 {
 		return c.gate(scopeLink)

@@ -52,8 +52,8 @@ func (u *User) confirm(d *totpDevice) {
 	u.ensureRecovery()
 }
 
-// device returns the device with this id, or with none given the first confirmed
-// one, and failing that the newest.
+// device returns the device with this id. For an empty id it returns the first
+// confirmed device or, if none is confirmed, the newest.
 func (u *User) device(id string) *totpDevice {
 	i := slices.IndexFunc(u.devices, func(d *totpDevice) bool { return d.id == id || id == "" && d.confirmed })
 	if i < 0 && id == "" {
@@ -88,7 +88,7 @@ func (d *totpDevice) unusedCode(now time.Time) string {
 	return code
 }
 
-// spend reports whether code is good, which it then is no more.
+// spend reports whether code is good, and uses it up.
 func (d *totpDevice) spend(code string, now time.Time) bool {
 	if _, ok := d.madeUp.take(code, now); ok {
 		return true

@@ -22,8 +22,8 @@ type limit struct {
 // history is the times of recent requests, oldest first.
 type history []time.Time
 
-// admit counts a request, or refuses it if it is over one of the limits, of which
-// the last is the largest.
+// admit counts a request, or refuses it if it is over one of the limits. The last
+// limit must have the largest count.
 func (h *history) admit(now time.Time, limits ...limit) error {
 	for _, l := range limits {
 		if n := len(*h); n >= l.count {

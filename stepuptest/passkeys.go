@@ -137,8 +137,8 @@ func (c *call) beginRegistration() (any, error) {
 	}{creation.Response, append([]protocol.CredentialDescriptor{}, webauthn.Credentials(holder{c.user}.WebAuthnCredentials()).CredentialDescriptors()...)}, nil
 }
 
-// checkPasskeyBody holds a body to the two fields where Dynamic is stricter
-// than encoding/json, which ignores case and absence.
+// checkPasskeyBody demands two fields by their exact names, as Dynamic does.
+// encoding/json would accept them in another case, or missing.
 func (c *call) checkPasskeyBody(clientDataField string) error {
 	var in struct {
 		Response               map[string]json.RawMessage

@@ -165,12 +165,14 @@ func (p *Pacer) wait(ctx context.Context, line *list.List, w *waiter) (waited bo
 	}
 }
 
-// estimate returns the earliest that w can get its places. It refuses callers, so it
-// must not be late: it counts no place that is only reserved, since that may be given
-// back, and it counts one request for each waiter ahead, however many that one reserves.
+// estimate returns the earliest that w can get its places. Callers are refused by it, so
+// it must never be too late. It therefore leaves out reserved places, which may be given
+// back, and counts each waiter ahead as one request, however many that one reserves.
 func (p *Pacer) estimate(w *waiter, now time.Time) time.Time {
-	at := p.windows.earliest(p.inFlight+w.ahead+w.places, now)
-	return later(at, p.windows.earliest(w.ahead+w.places, later(now, p.pausedUntil)))
+	if now.Before(p.pausedUntil) { // which does not hold back the requests in flight
+		return p.windows.earliest(w.ahead+w.places, p.pausedUntil)
+	}
+	return p.windows.earliest(p.inFlight+w.ahead+w.places, now)
 }
 
 // first returns the waiter whose turn it is, or nil.

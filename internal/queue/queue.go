@@ -23,9 +23,9 @@ type Job[T any] struct {
 	Group string
 	Keys  []string
 
-	// Run does the job. Its context has the values of the owner's, but not its
-	// deadline. It must call finish once, which reports whether the owner was
-	// still there to take the value. If it panics first, its whole line gets an error.
+	// Run does the job. Its context has the values of the owner's context, but not
+	// the deadline. It must call finish once, which reports whether the owner
+	// was still there to take the value. If Run panics first, its line gets an error.
 	Run func(ctx context.Context, finish func(Outcome[T]) (taken bool))
 	// Exclusive, if it is set, reports whether a run is expected to serve only its
 	// owner. Such a run ends when the owner leaves. Any other goes on while anyone waits.
