@@ -30,6 +30,9 @@ type approvals struct {
 	env     *proofEnv
 	ungated *caller
 	cache   *scopecache.Cache
+	// minAge is Config.ConfirmMinAge. A proof goes by the age in its binding instead,
+	// since its challenge may have come from another client.
+	minAge time.Duration
 }
 
 // challenge returns a challenge whose proof approves one subject.
@@ -43,8 +46,8 @@ func (a *approvals) challenge(snap session.Snapshot, about subject, scopes []Sco
 	}
 }
 
-// spend passes an approval for Confirm, if it is fresh and Dynamic still accepts
-// the session. No request carries such an approval, so nothing else would check that.
+// spend checks that an approval for Confirm is fresh, and that Dynamic still accepts
+// the session. Such an approval is never sent to Dynamic, so nothing else checks either.
 func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
 	ctx, end := a.ungated.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
 	defer end()
@@ -64,6 +67,7 @@ type approvalFlow struct {
 	snap    session.Snapshot
 	binding string
 	prompt  *openPrompt // nil for a proof outside a prompt, and for the second half of a split one
+	chosen  Credential  // what the proof is to prove
 }
 
 func (f *approvalFlow) describe(v *pendingV1) { v.User, v.For = f.snap.User(), f.binding }
@@ -84,7 +88,7 @@ func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope
 	ctx, end := sessions.Nest(ctx) // a prompt that has the turn may be waiting for this
 	defer end()
 	log, start := f.env.log.With("user", f.snap.User(), "scope", strings.Join(scopeNames(scopes), " ")), time.Now()
-	res, snap, err := f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
+	res, snap, err := f.send(ctx, call)
 	if err != nil {
 		log.InfoContext(ctx, "proof failed", "route", call.Method+" "+call.Path, "error", err)
 		return err
@@ -102,7 +106,31 @@ func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope
 	return nil
 }
 
-// tokenIn returns what the reply approves, bound to the call that asked.
+// send makes the request that completes the proof, and applies the challenge's
+// ConfirmMinAge to it. The caller has yet to save any session in the result.
+func (f *approvalFlow) send(ctx context.Context, call api.Call) (api.Result, session.Snapshot, error) {
+	minAge := binding.MinAge(f.binding)
+	if minAge == 0 {
+		return f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
+	}
+	rule := ageRule{minAge, f.env.clock, func(call api.Call) error { return f.call(ctx, call) }}
+	key, err := rule.checkRequest(f.chosen, call)
+	if err != nil {
+		return api.Result{}, f.snap, err
+	}
+	res, snap, err := f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
+	if err == nil { // the rule may need the new session, which is kept even if the proof fails it
+		err = f.ungated.sessions.SaveReply(ctx, snap, res, nil)
+	}
+	if err == nil {
+		err = rule.checkReply(key, res.User)
+	}
+	res.Session = ""
+	return res, snap, err
+}
+
+// tokenIn returns the token in a proof's reply, or for Confirm an approval in its place.
+// If it is single-use, it is bound to the call that asked.
 func (f *approvalFlow) tokenIn(res api.Result, scopes []Scope) (tokenstate.Token, error) {
 	token, err := f.env.tokens.Parse(res)
 	if err != nil {

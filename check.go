@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/scopecache"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -20,18 +22,35 @@ type checker struct {
 	cache   *scopecache.Cache
 }
 
-// check returns those of scopes that need a proof and, if any does, the credentials
-// to offer. With forced set, every scope needs one.
-func (c checker) check(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) ([]Scope, []Credential, error) {
-	required, listed, err := c.required(ctx, snap, scopes, forced)
+// check returns those of n's scopes that need a proof and, if any does, the credentials
+// to offer.
+func (c checker) check(ctx context.Context, n need) ([]Scope, []Credential, error) {
+	required, listed, err := c.required(ctx, n.snap, n.scopes, n.forced)
 	if err != nil || len(required) == 0 {
 		return nil, nil, err
 	}
-	offered, err := c.offer(ctx, snap, listed)
+	offered, err := c.offer(ctx, n.snap, listed)
 	if err == nil && len(offered) == 0 {
 		err = fmt.Errorf("stepup: the user has no credential with which to step up for %s: %w", required, ErrNoMethod)
 	}
+	if minAge := binding.MinAge(n.binding); err == nil && minAge > 0 {
+		offered, err = c.oldEnough(ctx, n.snap, offered, minAge)
+	}
 	return required, offered, err
+}
+
+// oldEnough narrows an offer to the credentials that the user has had for minAge.
+func (c checker) oldEnough(ctx context.Context, snap session.Snapshot, offered []Credential, minAge time.Duration) (_ []Credential, err error) {
+	var user userCredentials
+	if slices.ContainsFunc(offered, func(c Credential) bool { return !c.isFactor() }) {
+		// The offer was made from the remembered credentials, so this needs no request.
+		user, err = c.ungated.credentials(ctx, snap, func(userCredentials) bool { return true })
+		if err != nil {
+			return nil, err
+		}
+	}
+	do := func(call api.Call) error { return c.ungated.do(ctx, snap, call, subject{}) }
+	return ageRule{minAge, &c.ungated.api.Clock, do}.narrow(offered, user)
 }
 
 // required returns the scopes that need a proof, and the credentials of the first
@@ -44,7 +63,7 @@ func (c checker) required(ctx context.Context, snap session.Snapshot, scopes []S
 		switch err := c.ungated.do(ctx, snap, call, subject{}); {
 		case ctx.Err() != nil:
 			return nil, nil, ctx.Err()
-		case errors.Is(err, ErrSessionExpired), errors.Is(err, api.ErrNoPlace):
+		case errors.Is(err, ErrSessionExpired), errors.Is(err, api.ErrNoPlace), errors.Is(err, errBasePanicked):
 			return nil, nil, err
 		case err != nil:
 			log.WarnContext(ctx, "check failed, so step-up counts as required", "user", snap.User(), "scope", scope, "error", err)
@@ -72,8 +91,8 @@ func (c checker) firstRequired(ctx context.Context, snap session.Snapshot, scope
 	return required[0], nil
 }
 
-// refuseIfRequired is for a call that a prompt has made, which would wait for that
-// prompt for ever if it needed a step-up.
+// refuseIfRequired fails a call that needs a step-up and was made from inside a prompt.
+// Such a call would otherwise wait for that prompt for ever.
 func (c checker) refuseIfRequired(ctx context.Context, snap session.Snapshot, scopes []Scope, forced bool) error {
 	if forced {
 		return errNested
@@ -103,8 +122,8 @@ func listedIn(checked wire.Checked) (listed []Credential) {
 
 func isExternal(c Credential) bool { return c.Kind == KindExternal }
 
-// offer lists what the user may prove. It follows the check where that is of use,
-// and otherwise works the list out from the user's factors and credentials.
+// offer lists what the user may prove, starting from the credentials that the check
+// listed. If it listed none, the list comes from the user's factors and credentials.
 func (c checker) offer(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
 	hasMFA := slices.ContainsFunc(listed, Credential.isFactor)
 	// A passkey beside an email address may be only a way to sign in.
@@ -126,7 +145,8 @@ func (c checker) offer(ctx context.Context, snap session.Snapshot, listed []Cred
 }
 
 func (c checker) offerMFA(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
-	// A backend assertion stands in for MFA. Only then is the user worth a request.
+	// A backend assertion stands in for MFA. Finding its credential may cost a request,
+	// so that is done only for a user of the app's own auth.
 	external := snap.Session.External || slices.ContainsFunc(listed, isExternal)
 	offered := slices.DeleteFunc(listed, func(c Credential) bool {
 		return c.isReauth() || c.Kind == KindRecoveryCode || isExternal(c)
@@ -141,7 +161,8 @@ func (c checker) offerMFA(ctx context.Context, snap session.Snapshot, listed []C
 	return append(offered, recoveryCode), nil
 }
 
-// offerReauth fills in the check's entries, which have no address or number.
+// offerReauth replaces the check's entries, which have no address or number, with the
+// user's credentials that they stand for.
 func (c checker) offerReauth(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {
 	user, err := c.ungated.credentials(ctx, snap, func(user userCredentials) bool {
 		unknown := func(entry Credential) bool { return !entry.isFactor() && user.index(entry.ID) < 0 }

@@ -5,12 +5,13 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/saved"
 )
 
-// savedLife is how long a Pending or a saved Challenge is good. It is as long as
-// Dynamic keeps counting attempts at one code.
+// savedLife is how long a Pending or a saved Challenge is good. Dynamic counts the
+// attempts at one code for the same time.
 const savedLife = 10 * time.Minute
 
 // Purpose is what a proof is for. Most methods use another route for each.
@@ -31,9 +32,9 @@ const (
 // can hold a PKCE verifier or the session of an unfinished sign-in. Keep it on the server.
 type Pending struct{ v *pendingV1 }
 
-var pendingFormat = saved.Format{Name: "pending proof", Prefix: "v1."}
+var pendingFormat = saved.Format{Name: "pending proof", Letter: "v", Newest: 2}
 
-// pendingV1 is the stored form, version 1.
+// pendingV1 is the stored form. Version 2 has the same fields.
 type pendingV1 struct {
 	Environment string       `json:"env"`
 	User        string       `json:"user,omitempty"`
@@ -47,6 +48,15 @@ type pendingV1 struct {
 	Data        string       `json:"data,omitempty"`
 	State       string       `json:"state,omitempty"`
 	Unfinished  string       `json:"session,omitempty"`
+}
+
+// Version is 2 for a proof under ConfirmMinAge, so that a release which would not
+// apply the age refuses the text.
+func (v *pendingV1) Version() int {
+	if binding.MinAge(v.For) > 0 {
+		return 2
+	}
+	return 1
 }
 
 type credentialV1 struct {
@@ -104,7 +114,8 @@ func (p *Pending) UnmarshalText(data []byte) error {
 	return nil
 }
 
-// valid holds a proof to its purpose: without scopes, a step-up would be a link.
+// valid reports whether the scopes fit the purpose. Only a step-up has any, and it must:
+// Dynamic would take its request for a link otherwise.
 func (v *pendingV1) valid() bool {
 	if _, err := cleanScopes(v.Scopes); err != nil || v.Purpose == PurposeStepUp {
 		return err == nil && len(v.Scopes) > 0

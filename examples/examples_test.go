@@ -197,7 +197,7 @@ func mockLibrary(t *testing.T) string {
 		"node/index.js": {Data: []byte(`
 			const refuse = () => { throw new Error('refused'); };
 			export class MessageHash {}
-			export const getMPCSigner = () => ({ sign: refuse, exportID: () => 'id', exportFullPrivateKey: refuse });`)},
+			export const getMPCSigner = () => ({ sign: refuse, exportID: () => 'id', exportFullPrivateKey: refuse, derivePrivateKeyFromXpriv: refuse });`)},
 	}))
 	return dir
 }

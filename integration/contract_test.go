@@ -55,7 +55,9 @@ func routeName(method, path string) string {
 }
 
 func (c *contract) RoundTrip(req *http.Request) (*http.Response, error) {
-	route, params, err := c.router.FindRoute(req)
+	asAPI := req.Clone(req.Context()) // the backup host has the API's paths
+	asAPI.URL.Path = strings.TrimPrefix(req.URL.Path, "/backup")
+	route, params, err := c.router.FindRoute(asAPI)
 	if err != nil {
 		if !strings.Contains(req.URL.Path, "/environments/") { // the document lacks the routes that take an API token
 			c.breaks = append(c.breaks, fmt.Errorf("%s %s: %w", req.Method, req.URL.Path, err))
@@ -108,7 +110,9 @@ func TestEveryRequestAndSuccessKeepsTheContract(t *testing.T) {
 	walkCredentials(t, r)
 	walkFactors(t, r)
 	walkRooms(t, r)
+	rig.Must(restoreWith(t.Context(), r, r.Client(), ""))(t)
 	walkSessions(t, r)
+	checked.saw(t, "POST emailVerifications/signin", "sessionPublicKey")
 	rig.OK(t, checked.breaks...)
 
 	// The SDK calls none of these, and the sandbox has no success for them.

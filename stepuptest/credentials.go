@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 )
 
 const (
@@ -29,6 +30,8 @@ type credential struct {
 	WalletProvider   string `json:"wallet_provider,omitempty"`
 	Provider         string `json:"oauth_provider,omitempty"`
 	Username         string `json:"oauth_username,omitempty"`
+
+	VerifiedAt time.Time `json:"verifiedAt"`
 
 	embeddedJSON
 }
@@ -64,7 +67,7 @@ func externalCredential(subject string) credential {
 }
 
 func (u *User) add(c credential) *credential {
-	c.ID = newID()
+	c.ID, c.VerifiedAt = newID(), u.server.Now().UTC()
 	u.credentials = append(u.credentials, &c)
 	return &c
 }
@@ -88,8 +91,8 @@ func (s *Server) owner(like credential) (*User, *credential) {
 	return nil, nil
 }
 
-// admit is what a verify route checks before it looks at the proof: with
-// scopes, that re-auth is allowed, and without, the token for linking.
+// admit runs before a verify route looks at its proof. A request with scopes is a
+// step-up, so re-auth must be allowed. One without is a link, and needs a token.
 func (c *call) admit(scopes []string) error {
 	if len(scopes) == 0 {
 		return c.gate(scopeLink)
