@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 )
 
 const (
@@ -17,18 +18,32 @@ const (
 
 var tokenPattern = regexp.MustCompile(`eyJ[\w=.-]{8,}|\bdyn_\w+`)
 
-// Plain spells out the characters of s that would steer a terminal or reorder
-// the text around them.
+// Plain spells out the characters of s that would steer a terminal, reorder the text
+// around them, or pass unseen, and any bytes that are not UTF-8. It does not change
+// its own result.
 func Plain(s string) string {
 	var b strings.Builder
-	for _, r := range s {
-		if unicode.IsGraphic(r) {
-			b.WriteRune(r)
+	for len(s) > 0 {
+		r, size := utf8.DecodeRuneInString(s)
+		if r == utf8.RuneError && size == 1 || !Legible(r) {
+			b.WriteString(strings.Trim(strconv.QuoteToASCII(s[:size]), `"`))
 		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+			b.WriteString(s[:size])
 		}
+		s = s[size:]
 	}
 	return b.String()
+}
+
+// Legible reports whether r is the ordinary space, or leaves a mark on the screen.
+func Legible(r rune) bool {
+	if r < utf8.RuneSelf {
+		return unicode.IsPrint(r)
+	}
+	// Unicode counts these as symbols, but they are drawn blank.
+	const brailleBlank, objectReplacement, nullNotehead = '\u2800', '\ufffc', '\U0001d159'
+	drawnBlank := r == brailleBlank || r == objectReplacement || r == nullNotehead
+	return unicode.IsPrint(r) && !blank(r) && !drawnBlank
 }
 
 // Scrub makes someone else's text fit for an error: plain, short, and free of
