@@ -153,17 +153,19 @@ func TestThePersonIsToldWhatTheyApproveOnEVM(t *testing.T) {
 
 		shows(rig.Err(w.Export(ctx)), "export the private key of wallet W")
 		shows(rig.Err(w.SignTx(ctx, transfer(5e17), base)),
-			"send 0.5 ETH from wallet W to B on Base (chain 8453), for a fee of up to 0.000021 ETH")
+			"send 0.5 ETH from wallet W to B on Base (chain 8453), for a fee of up to 0.000021 ETH, plus the chain's data fee, which is not shown")
 		shows(rig.Err(w.SignTx(ctx, transfer(5), big.NewInt(999))),
-			"send 5 wei from wallet W to B on chain 999, for a fee of up to 21000000000000 wei")
+			"send 5 wei from wallet W to B on chain 999, for a fee of up to 21000000000000 wei, plus any fee of the chain's own, which is not shown")
 		shows(signTx(&types.LegacyTx{To: &bob, Data: tokenTransfer}),
 			"send 0 POL from wallet W to B on Polygon (chain 137), calling transfer(B, 256), for a fee of up to 0 POL")
 		shows(signTx(&types.LegacyTx{Data: []byte{1, 2}, Value: new(big.Int).Mul(big.NewInt(1e18), big.NewInt(10))}),
-			"send 10 POL from wallet W to a new contract on Polygon (chain 137), with 2 bytes of data, for a fee of up to 0 POL")
-		shows(signTx(&types.SetCodeTx{To: bob, AuthList: make([]types.SetCodeAuthorization, 1)}),
-			"send 0 POL from wallet W to B on Polygon (chain 137), setting the code of 1 account(s), for a fee of up to 0 POL")
+			"send 10 POL from wallet W to a new contract on Polygon (chain 137), with 2 data bytes that are not shown, for a fee of up to 0 POL")
+		auth, err := w.SignAuthorization(ctx, types.SetCodeAuthorization{Address: bob, Nonce: 4})
+		shows(err, "give the code at B full control of wallet W on every chain, at the wallet's nonce 4")
+		shows(signTx(&types.SetCodeTx{To: bob, AuthList: []types.SetCodeAuthorization{auth}}),
+			"send 0 POL from wallet W to B on Polygon (chain 137), and give the code at B full control of account W on every chain, for a fee of up to 0 POL")
 		shows(rig.Err(w.SignTypedData(ctx, permit())),
-			`use wallet W to sign "Permit" data for "Coin" at contract B on Ethereum (chain 1): {"memo":"0x0102","spender":"B","value":"1000000000000000001"}`)
+			`use wallet W to sign "Permit" data for "Coin" at contract B on Ethereum (chain 1), which lets B spend tokens: {"memo":"0x0102","spender":"B","value":"1000000000000000001"}`)
 		shows(signText("hi\"\n\x1b[2J\u202e"), `use wallet W to sign the message "hi\"\n\x1b[2J\u202e"`)
 		shows(signText("\xff\x01"), "use wallet W to sign the bytes 0xff01")
 		shows(signText(strings.Repeat("é", 1005)), `use wallet W to sign the message "`+strings.Repeat("é", 1000)+`" and 5 more characters`)
@@ -175,10 +177,11 @@ func TestThePersonIsToldWhatTheyApproveOnSolana(t *testing.T) {
 		w, shows := f.showing(base58.Encode(solanaBob))
 		message := solanaTransfer(w)
 		shows(rig.Err(w.SignSolanaTx(t.Context(), message, wallet.SolanaMainnet)),
-			"use wallet W to sign a transaction on Solana mainnet (chain 101) that sends 0.0015 SOL from W to B")
+			"use wallet W to sign a transaction on Solana mainnet (chain 101) that sends 0.0015 SOL from W to B; W pays a fee of 0.000005 SOL")
 		message[len(message)-17] = 1 // the instruction's program
 		shows(rig.Err(w.SignSolanaTx(t.Context(), message, "200")),
-			"use wallet W to sign a transaction on chain 200 that calls program B")
+			"use wallet W to sign a transaction on chain 200 that calls program B, with effects that are not shown; "+
+				"W pays a priority fee of up to 0 SOL, and a base fee that is not shown")
 	})
 }
 

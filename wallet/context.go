@@ -12,11 +12,12 @@ import (
 // signContext tells Dynamic's policies what is being signed. It is
 // SignMessageContext in Dynamic's API. One field is set.
 type signContext struct {
-	EVMMessage     *evmMessageContext `json:"evmMessage,omitempty"`
-	EVMTransaction *evmTxContext      `json:"evmTransaction,omitempty"`
-	EVMTypedData   *typedDataContext  `json:"evmTypedData,omitempty"`
-	SVMMessage     string             `json:"svmMessage,omitempty"`
-	SVMTransaction *solanaTxContext   `json:"svmTransaction,omitempty"`
+	EVMMessage     *evmMessageContext    `json:"evmMessage,omitempty"`
+	EVMTransaction *evmTxContext         `json:"evmTransaction,omitempty"`
+	EVMTypedData   *typedDataContext     `json:"evmTypedData,omitempty"`
+	EIP7702Auth    *authorizationContext `json:"eip7702Auth,omitempty"`
+	SVMMessage     string                `json:"svmMessage,omitempty"`
+	SVMTransaction *solanaTxContext      `json:"svmTransaction,omitempty"`
 }
 
 type evmMessageContext struct {
@@ -43,14 +44,20 @@ type typedDataContext struct {
 	Message     apitypes.TypedDataMessage `json:"message"`
 }
 
-// domainContext differs from go-ethereum's domain in that the chain id is a
-// number, and unset fields are left out.
+// domainContext differs from go-ethereum's domain in that the chain id is a number,
+// and a field that is missing differs from one that is empty.
 type domainContext struct {
-	Name              string   `json:"name,omitempty"`
-	Version           string   `json:"version,omitempty"`
+	Name              *string  `json:"name,omitempty"`
+	Version           *string  `json:"version,omitempty"`
 	ChainID           *big.Int `json:"chainId,omitempty"`
-	VerifyingContract string   `json:"verifyingContract,omitempty"`
-	Salt              string   `json:"salt,omitempty"`
+	VerifyingContract *string  `json:"verifyingContract,omitempty"`
+	Salt              *string  `json:"salt,omitempty"`
+}
+
+type authorizationContext struct {
+	Address common.Address `json:"address"`
+	ChainID uint64         `json:"chainId"`
+	Nonce   uint64         `json:"nonce"`
 }
 
 type solanaTxContext struct {

@@ -10,6 +10,7 @@ import (
 	"github.com/ethereum/go-ethereum/crypto"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/wallet/internal/describe"
 )
 
 // vOffset is what a message's signature adds to the recovery id, 0 or 1, to make v.
@@ -37,7 +38,7 @@ func (evmAccount) chain() stepup.Chain { return stepup.ChainEVM }
 func (a evmAccount) messagePayload(message []byte) (payload, error) {
 	digest, prefixed := accounts.TextAndHash(message)
 	return payload{
-		request: Request{Message: message, Description: describeMessage(a.text, message)},
+		request: Request{Message: message, Description: describe.Message(a.text, message)},
 		message: hexutil.Encode([]byte(prefixed)),
 		context: signContext{EVMMessage: &evmMessageContext{Raw: message}}.encode(),
 		input:   digest,

@@ -4,12 +4,14 @@ import (
 	"fmt"
 	"math/big"
 
+	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/common/hexutil"
 	"github.com/ethereum/go-ethereum/core/types"
 	"github.com/ethereum/go-ethereum/crypto"
 	"github.com/ethereum/go-ethereum/rlp"
 
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/wallet/internal/describe"
 )
 
 // evmTx is our own copy of a transaction that is to be signed.
@@ -37,8 +39,8 @@ func newEVMTx(tx *types.Transaction, chainID *big.Int) (t evmTx, err error) {
 	if chainID, err = copyChainID(chainID); err != nil {
 		return evmTx{}, err
 	}
-	if len(tx.Data()) > maxSize {
-		return evmTx{}, tooLarge("the transaction")
+	if err := checkTx(tx, chainID); err != nil {
+		return evmTx{}, err
 	}
 	// A blank signature replaces any old one, and records the chain id in every
 	// type of transaction. It is refused if the transaction names another chain.
@@ -55,6 +57,39 @@ func newEVMTx(tx *types.Transaction, chainID *big.Int) (t evmTx, err error) {
 		return evmTx{}, errs.Invalid("wallet: the transaction cannot be signed: %w", err)
 	}
 	return t, nil
+}
+
+// checkTx refuses, before anything is copied, what go-ethereum would let through.
+func checkTx(tx *types.Transaction, chainID *big.Int) error {
+	list := tx.AccessList()
+	addresses := len(list) + len(tx.SetCodeAuthorizations())
+	hashes := list.StorageKeys() + len(tx.BlobHashes())
+	if len(tx.Data())+addresses*common.AddressLength+hashes*common.HashLength > maxSize {
+		return tooLarge("the transaction")
+	}
+	for _, amount := range []*big.Int{tx.Value(), tx.GasFeeCap(), tx.GasTipCap()} {
+		if amount.BitLen() > 256 {
+			return errs.Invalid("wallet: the transaction's value or fee does not fit in 256 bits")
+		}
+	}
+	if tx.Type() == types.LegacyTxType && !legacyTxAllows(tx, chainID) {
+		return errs.Invalid("wallet: the transaction's v is that of another chain id than %d", chainID)
+	}
+	return nil
+}
+
+// legacyTxAllows reports whether a legacy transaction names no chain, or names chainID.
+// It has no field for that, and names its chain in the v of its signature (EIP-155).
+func legacyTxAllows(tx *types.Transaction, chainID *big.Int) bool {
+	v, r, s := tx.RawSignatureValues()
+	isUnsignedForm := r.Sign() == 0 && s.Sign() == 0 // in which v is the chain id itself
+	switch {
+	case isUnsignedForm && v.Cmp(chainID) == 0:
+		return true
+	case isUnsignedForm && v.Cmp(common.Big1) == 0:
+		return false // Protected takes it for a recovery id
+	}
+	return !tx.Protected() || tx.ChainId().Cmp(chainID) == 0
 }
 
 // decode returns a deep copy of the transaction. go-ethereum's own copies share
@@ -78,7 +113,7 @@ func (t evmTx) payload(wallet string) (payload, error) {
 		return payload{}, errs.Invalid("wallet: transactions of type %d are not supported", t.tx.Type())
 	}
 	return payload{
-		request: Request{Description: describeEVMTx(wallet, t.tx)},
+		request: Request{Description: describe.EVMTx(wallet, t.tx)},
 		message: hexutil.Encode(unsigned),
 		context: signContext{EVMTransaction: t.context()}.encode(),
 		input:   digest[:],

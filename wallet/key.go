@@ -52,6 +52,11 @@ func (k Key) Text() string {
 // Keystore returns an EVM key as a version 3 keystore file, encrypted with
 // password. It uses go-ethereum's standard scrypt settings, which take 256 MB of
 // memory and about a second.
+//
+// The password is used byte for byte, as go-ethereum uses it. ethers first converts a
+// password to Unicode's form NFKC, so it cannot open the file if that changes the
+// password: one with a full-width "！", say, or with an accent typed as a character
+// of its own. A password in ASCII works in both.
 func (k Key) Keystore(password string) ([]byte, error) {
 	switch {
 	case k.chain != stepup.ChainEVM:

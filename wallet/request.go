@@ -10,8 +10,8 @@ import (
 )
 
 // Request is what Config.Approve is asked to allow. Exactly one of Tx, TypedData,
-// Message, SolanaTx and Export is set. Refuse every kind that you do not expect,
-// because typed data and messages can move funds too.
+// Authorization, Message, SolanaTx and Export is set. Refuse every kind that you do
+// not expect, because each of them can move funds.
 //
 // A Request is a copy. Nothing that Approve or the caller changes afterwards
 // alters what is signed.
@@ -21,8 +21,12 @@ type Request struct {
 	Tx *types.Transaction
 	// TypedData is EIP-712 data. However the caller wrote its message, integers
 	// are decimal strings, addresses have their checksum, bytes are 0x and hex,
-	// arrays are []any, and structs are map[string]any.
+	// arrays are []any, and structs are map[string]any. It has only the values and
+	// types that are signed, and always has the type EIP712Domain.
 	TypedData *apitypes.TypedData
+	// Authorization is an unsigned EIP-7702 authorization. It gives the code at its
+	// Address full control of the wallet, on every chain if its ChainID is 0.
+	Authorization *types.SetCodeAuthorization
 	// Message is a message to sign, with no prefix. It is not nil even if the message
 	// is empty.
 	Message []byte

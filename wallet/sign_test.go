@@ -1,9 +1,13 @@
 package wallet_test
 
 import (
+	"context"
 	"crypto/ed25519"
+	"encoding/binary"
 	"encoding/hex"
+	"fmt"
 	"math/big"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -71,10 +75,12 @@ func TestEveryTypeOfTransactionIsSigned(t *testing.T) {
 		tx      types.TxData
 		context string
 	}{
-		"legacy":                   {&types.LegacyTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3)}, priced},
-		"legacy, signed elsewhere": {&types.LegacyTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3), V: n(37), R: n(1), S: n(1)}, priced},
-		"access list":              {&types.AccessListTx{ChainID: base, Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3), AccessList: list}, priced},
-		"dynamic fee":              {&types.DynamicFeeTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasTipCap: n(3), GasFeeCap: n(4)}, capped},
+		"legacy":                       {&types.LegacyTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3)}, priced},
+		"legacy, signed before":        {&types.LegacyTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3), V: n(35 + 2*8453), R: n(1), S: n(1)}, priced},
+		"legacy, signed for any chain": {&types.LegacyTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3), V: n(27), R: n(1), S: n(1)}, priced},
+		"legacy, in its unsigned form": {&types.LegacyTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3), V: base}, priced},
+		"access list":                  {&types.AccessListTx{ChainID: base, Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasPrice: n(3), AccessList: list}, priced},
+		"dynamic fee":                  {&types.DynamicFeeTx{Nonce: 1, To: &bob, Value: n(16), Data: data, Gas: 2, GasTipCap: n(3), GasFeeCap: n(4)}, capped},
 		"blob": {&types.BlobTx{
 			Nonce: 1, To: bob, Value: u(16), Data: data, Gas: 2, GasTipCap: u(3), GasFeeCap: u(4),
 			BlobFeeCap: u(5), BlobHashes: sidecar.BlobHashes(), Sidecar: sidecar,
@@ -115,6 +121,117 @@ func TestTransactOptsSignOnlyForTheWallet(t *testing.T) {
 		chainID.SetInt64(1)
 		rig.Equal(t, sender(t, rig.Must(opts.Signer(opts.From, transfer(1)))(t)), w.Address())
 		rig.Is(t, rig.Err(opts.Signer(bob, transfer(1))), bind.ErrNotAuthorized)
+	})
+}
+
+func TestAContextSetOnTransactOptsBoundsTheSignature(t *testing.T) {
+	on(t, stepup.ChainEVM, func(t *testing.T, f *fixture) {
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		w := f.open()
+		opts := rig.Must(w.TransactOpts(t.Context(), base))(t)
+		opts.Context = ended
+		rig.Is(t, rig.Err(opts.Signer(opts.From, transfer(1))), context.Canceled)
+
+		opts = rig.Must(w.TransactOpts(ended, base))(t)
+		opts.Context = t.Context()
+		rig.Must(opts.Signer(opts.From, transfer(1)))(t)
+		opts.Context = nil
+		rig.Is(t, rig.Err(opts.Signer(opts.From, transfer(1))), context.Canceled)
+	})
+}
+
+func TestAnOversizedTransactionIsRefusedBeforeItIsCopied(t *testing.T) {
+	on(t, stepup.ChainEVM, func(t *testing.T, f *fixture) {
+		const count = 1 << 17
+		w := f.open()
+		for _, data := range []types.TxData{
+			&types.AccessListTx{AccessList: types.AccessList{{StorageKeys: make([]common.Hash, count)}}},
+			&types.DynamicFeeTx{AccessList: make(types.AccessList, count)},
+			&types.SetCodeTx{AuthList: make([]types.SetCodeAuthorization, count)},
+			&types.BlobTx{BlobHashes: make([]common.Hash, count)},
+		} {
+			tx := types.NewTx(data)
+			var before, after runtime.MemStats
+			runtime.ReadMemStats(&before)
+			rig.Says(t, rig.Err(w.SignTx(t.Context(), tx, base)), "too large")
+			runtime.ReadMemStats(&after)
+			rig.Equal(t, after.TotalAlloc-before.TotalAlloc < 1<<20, true)
+		}
+	})
+}
+
+func TestAnAuthorizationIsSignedAsApproveSawIt(t *testing.T) {
+	on(t, stepup.ChainEVM, func(t *testing.T, f *fixture) {
+		unsigned := types.SetCodeAuthorization{ChainID: *uint256.NewInt(8453), Address: bob, Nonce: 7}
+		f.cfg.Approve = func(_ context.Context, r wallet.Request) error {
+			rig.Equal(t, *r.Authorization, unsigned)
+			r.Authorization.Nonce++
+			return nil
+		}
+		w, given := f.open(), unsigned
+		given.V, given.R = 1, *uint256.NewInt(5) // an old signature
+		signed := rig.Must(w.SignAuthorization(t.Context(), given))(t)
+		rig.Equal(t, rig.Must(signed.Authority())(t).Hex(), w.Address())
+		rig.Equal(t, signed.SigHash(), unsigned.SigHash())
+		f.sent(unsigned.SigHash().Hex()[2:], true,
+			`{"eip7702Auth":{"address":"`+strings.ToLower(bob.Hex())+`","chainId":8453,"nonce":7}}`)
+	})
+}
+
+// dappJSON has an empty version, a contract that is not an address, and values and a
+// type that are not signed.
+const dappJSON = `{
+	"domain": {"version": "", "chainId": 8453.0, "verifyingContract": "cosmos", "name": "unsigned"},
+	"types": {
+		"EIP712Domain": [
+			{"name": "version", "type": "string"}, {"name": "chainId", "type": "uint256"},
+			{"name": "verifyingContract", "type": "string"}
+		],
+		"Order": [{"name": "price", "type": "uint256"}],
+		"Unsigned": []
+	},
+	"primaryType": "Order",
+	"message": {"price": "0x10", "unsigned": 2}
+}`
+
+func TestApproveThePersonAndDynamicGetOnlyTheJSONThatIsSigned(t *testing.T) {
+	on(t, stepup.ChainEVM, func(t *testing.T, f *fixture) {
+		seen := f.recordApprovals()
+		w := f.open()
+		signature := rig.Must(w.SignTypedDataJSON(t.Context(), []byte(dappJSON)))(t)
+		const digest = "0fc332408edf7e537ce0a6cf82122d30300839bf2d81b1625f38c131c615f5f5" // from viem
+		rig.Equal(t, signer(t, common.FromHex(digest), signature), w.Address())
+		f.sent(digest, true, `{"evmTypedData":{"domain":{"version":"","chainId":8453,"verifyingContract":"cosmos"},`+
+			`"types":{"EIP712Domain":[{"name":"version","type":"string"},{"name":"chainId","type":"uint256"},{"name":"verifyingContract","type":"string"}],`+
+			`"Order":[{"name":"price","type":"uint256"}]},"primaryType":"Order","message":{"price":"16"}}}`)
+		lastDescriptionHas(t, seen, `"Order" data version "" at contract "cosmos" on Base (chain 8453): {"price":"16"}`)
+
+		data := *(*seen)[0].TypedData
+		rig.Equal(t, strings.Contains(strings.ToLower(fmt.Sprint(data)), "unsigned"), false)
+		rig.Equal(t, signer(t, common.FromHex(digest), rig.Must(w.SignTypedData(t.Context(), data))(t)), w.Address())
+	})
+}
+
+// solanaTransferV1 is solanaTransfer in version 1, with a priority fee of 3 SOL.
+func solanaTransferV1(w *wallet.Wallet) []byte {
+	legacy := solanaTransfer(w)
+	keys, blockHash, data := legacy[4:100], legacy[100:132], legacy[len(legacy)-12:]
+	return slices.Concat([]byte{0x81, 1, 0, 1, 0b11, 0, 0, 0}, blockHash, []byte{1, 3}, keys,
+		binary.LittleEndian.AppendUint64(nil, 3e9), []byte{2, 2, 12, 0, 0, 1}, data)
+}
+
+func TestASolanaVersion1TransactionIsSignedAndDescribed(t *testing.T) {
+	on(t, stepup.ChainSolana, func(t *testing.T, f *fixture) {
+		seen := f.recordApprovals()
+		w := f.open()
+		message := solanaTransferV1(w)
+		signature := rig.Must(w.SignSolanaTx(t.Context(), message, wallet.SolanaMainnet))(t)
+		rig.Equal(t, ed25519.Verify(solanaKey(w), message, signature), true)
+		lastDescriptionHas(t, seen, "sends 0.0015 SOL", "a fee of up to 3.000005 SOL")
+		whole := base58.Encode(slices.Concat(message, make([]byte, 64)))
+		f.sent(hex.EncodeToString(message), false,
+			`{"svmTransaction":{"chainId":"101","method":"signAndSendTransaction","serializedTransactions":["`+whole+`"]}}`)
 	})
 }
 
@@ -164,7 +281,18 @@ func TestBadInputIsRefusedBeforeApproveAndBeforeAnyRequest(t *testing.T) {
 			{rig.Err(evm.SignTx(ctx, transfer(1), new(big.Int))), "chain id"},
 			{rig.Err(evm.TransactOpts(ctx, big.NewInt(-1))), "chain id"},
 			{signTx(&types.DynamicFeeTx{ChainID: big.NewInt(1)}), "chain id"},
+			{signTx(&types.LegacyTx{V: big.NewInt(37), R: common.Big1, S: common.Big1}), "another chain id"},
+			{signTx(&types.LegacyTx{V: big.NewInt(1)}), "another chain id"},
+			{signTx(&types.LegacyTx{V: big.NewInt(10)}), "another chain id"},
 			{signTx(&types.LegacyTx{Value: big.NewInt(-1)}), "negative"},
+			{signTx(&types.LegacyTx{GasPrice: new(big.Int).Lsh(common.Big1, 256)}), "256 bits"},
+			{rig.Err(evm.SignTypedDataJSON(ctx, nil)), "not valid JSON"},
+			{rig.Err(evm.SignTypedDataJSON(ctx, []byte(`{"a\u001b":1,"a\u001b":2}`))), `a\x1b: the key is repeated`},
+			{rig.Err(evm.SignAuthorization(ctx, types.SetCodeAuthorization{Nonce: 1<<64 - 1})), "Nonce"},
+			{rig.Err(evm.SignAuthorization(ctx, types.SetCodeAuthorization{ChainID: uint256.Int{0, 1}})), "ChainID"},
+			{rig.Err(sol.SignAuthorization(ctx, types.SetCodeAuthorization{})), "another chain"},
+			{rig.Err(sol.SignTypedDataJSON(ctx, []byte(dappJSON))), "another chain"},
+			{rig.Err(sol.SignMessage(ctx, solanaTransferV1(sol))), "SignSolanaTx"},
 			{signTx(&types.LegacyTx{Data: make([]byte, 100_001)}), "too large"},
 			{signTx(&types.AccessListTx{AccessList: make(types.AccessList, 5000)}), "too large"},
 			{rig.Err(evm.SignSolanaTx(ctx, solanaTransfer(sol), wallet.SolanaMainnet)), "another chain"},

@@ -11,6 +11,7 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/wallet/internal/describe"
 	"github.com/stepup-go/stepup/wallet/internal/solanatx"
 )
 
@@ -48,7 +49,7 @@ func (a solanaAccount) messagePayload(message []byte) (payload, error) {
 		context.SVMMessage = string(message)
 	}
 	return payload{
-		request: Request{Message: message, Description: describeMessage(a.text, message)},
+		request: Request{Message: message, Description: describe.Message(a.text, message)},
 		message: encoded,
 		context: context.encode(),
 		input:   slices.Clone(message),
@@ -60,29 +61,24 @@ func (a solanaAccount) txPayload(message []byte, cluster Cluster) (payload, erro
 		return payload{}, errs.Invalid("wallet: the cluster must be Dynamic's number for " +
 			"a Solana network, such as wallet.SolanaMainnet")
 	}
-	if len(message) > solanatx.MaxSize {
-		return payload{}, errs.Invalid("wallet: the transaction is too large: Solana's limit is %d bytes",
-			solanatx.MaxSize)
-	}
-	message = slices.Clone(message)
 	parsed, err := solanatx.Parse(message)
 	if err != nil {
-		return payload{}, errs.Invalid("wallet: the Solana transaction cannot be signed: %w: "+
-			"pass its message alone, without the signatures", err)
+		return payload{}, errs.Invalid("wallet: the Solana transaction cannot be signed: %w", err)
 	}
 	if !parsed.HasSigner(a.key) {
 		return payload{}, errs.Invalid("wallet: %s is not one of the transaction's signers", a.text)
 	}
-	whole := solanatx.Unsigned(message, len(parsed.Signers))
 	return payload{
 		request: Request{
-			SolanaTx: message, Cluster: cluster, Description: describeSolanaTx(a.text, parsed, cluster),
+			SolanaTx:    slices.Clone(message),
+			Cluster:     cluster,
+			Description: describe.SolanaTx(a.text, parsed, string(cluster)),
 		},
 		message: hex.EncodeToString(message),
 		context: signContext{SVMTransaction: &solanaTxContext{
 			ChainID:                string(cluster),
 			Method:                 "signAndSendTransaction",
-			SerializedTransactions: []string{base58.Encode(whole)},
+			SerializedTransactions: []string{base58.Encode(parsed.Unsigned())},
 		}}.encode(),
 		input: slices.Clone(message),
 	}, nil

@@ -18,6 +18,7 @@
 package wallet
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -30,6 +31,8 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/text"
+	"github.com/stepup-go/stepup/wallet/internal/eip712"
 )
 
 // Wallet is one embedded wallet. Its methods are safe for concurrent use, and it
@@ -69,24 +72,79 @@ func (w *Wallet) SignMessage(ctx context.Context, message []byte) ([]byte, error
 // SignTypedData signs EIP-712 typed data with an EVM wallet. The signature has
 // 65 bytes, and its last, v, is 27 or 28.
 //
-// The type EIP712Domain may be left out of data.Types. An integer may be any of
-// Go's, a *big.Int, or a string in decimal or hex. The data may have up to
-// 100,000 bytes and 10,000 values, 32 levels deep, and its types 256 fields.
-// No name of a type or a field may have a comma or a parenthesis.
+// If data.Types has no EIP712Domain, the domain has the fields that are not empty.
+// To sign an empty one, declare it in that type. An integer may be any of Go's, a
+// *big.Int, or a string in decimal or hex. A value that the types do not name is
+// refused, and so is a float64 that may have lost digits.
+//
+// The data may have up to 100,000 bytes and 10,000 values, 32 levels deep, and its
+// types 256 fields. No name of a type or a field may have a comma or a parenthesis.
+//
+// For JSON from a dapp, use [Wallet.SignTypedDataJSON]. Decoding it into a TypedData
+// loses empty domain fields, and so can change the digest.
 func (w *Wallet) SignTypedData(ctx context.Context, data apitypes.TypedData) ([]byte, error) {
+	return w.signTypedData(ctx, func() (eip712.Document, error) { return eip712.FromGo(data) })
+}
+
+// SignTypedDataJSON signs the JSON of eth_signTypedData_v4, as a dapp sends it: an
+// object with types, primaryType, domain and message, or a JSON string that holds
+// one. The signature and the limits are those of [Wallet.SignTypedData].
+//
+// It signs the digest that the JavaScript library viem computes, and refuses what
+// viem refuses. So keys match by exact case, and values that the types do not name
+// are left out: Approve, the person and Dynamic never see them. It also refuses
+//   - a JSON number beyond 2^53 - 1, which JavaScript rounds, and a repeated key;
+//   - a domain type with a field that [Request.TypedData] cannot hold;
+//   - a value that viem would convert to another kind, such as a number for a
+//     string, text that is not hex for bytes, or "" for an integer.
+func (w *Wallet) SignTypedDataJSON(ctx context.Context, data []byte) ([]byte, error) {
+	return w.signTypedData(ctx, func() (eip712.Document, error) { return eip712.FromJSON(data) })
+}
+
+func (w *Wallet) signTypedData(
+	ctx context.Context, read func() (eip712.Document, error),
+) ([]byte, error) {
 	if err := w.needChain(stepup.ChainEVM, "typed data"); err != nil {
 		return nil, err
 	}
-	p, err := typedDataPayload(w.Address(), data)
+	doc, err := read()
 	if err != nil {
-		return nil, err
+		return nil, errs.Invalid("wallet: the typed data cannot be signed: %s", text.Scrub(err.Error()))
 	}
-	return w.sign(ctx, p)
+	return w.sign(ctx, typedDataPayload(w.Address(), doc))
+}
+
+// SignAuthorization signs an EIP-7702 authorization with an EVM wallet, and returns
+// it with V, R and S set, for the AuthList of a set-code transaction.
+//
+// The authorization gives the code at auth.Address full control of the wallet, and
+// the zero address removes such code. A ChainID of 0 makes it valid on every chain.
+// Nonce must be the wallet's nonce when the authorization is applied. If the wallet
+// itself sends the transaction, that is the transaction's nonce plus one.
+func (w *Wallet) SignAuthorization(
+	ctx context.Context, auth types.SetCodeAuthorization,
+) (types.SetCodeAuthorization, error) {
+	if err := w.needChain(stepup.ChainEVM, "an EIP-7702 authorization"); err != nil {
+		return types.SetCodeAuthorization{}, err
+	}
+	p, err := authorizationPayload(w.Address(), auth)
+	if err != nil {
+		return types.SetCodeAuthorization{}, err
+	}
+	signature, err := w.sign(ctx, p)
+	if err != nil {
+		return types.SetCodeAuthorization{}, err
+	}
+	auth.R.SetBytes(signature[:32])
+	auth.S.SetBytes(signature[32:64])
+	auth.V = signature[64] - vOffset
+	return auth, nil
 }
 
 // SignTx returns a signed copy of an EVM transaction of any type, and does not
 // send it. chainID is required, and must equal the transaction's own if that is
-// set. The transaction may have up to 100,000 bytes, not counting blobs.
+// set, as it is in a legacy transaction that has been signed. The transaction may
+// have up to 100,000 bytes, not counting blobs.
 func (w *Wallet) SignTx(
 	ctx context.Context, tx *types.Transaction, chainID *big.Int,
 ) (*types.Transaction, error) {
@@ -112,7 +170,9 @@ func (w *Wallet) SignTx(
 }
 
 // TransactOpts returns options with which go-ethereum's contract bindings sign
-// through [Wallet.SignTx]. ctx becomes their Context, and bounds each signature.
+// through [Wallet.SignTx]. ctx becomes their Context, which bounds each signature.
+// You may set another Context on these options later, but a copy of them keeps
+// signing under the original's.
 func (w *Wallet) TransactOpts(ctx context.Context, chainID *big.Int) (*bind.TransactOpts, error) {
 	if err := w.needChain(stepup.ChainEVM, "an EVM transaction"); err != nil {
 		return nil, err
@@ -122,19 +182,23 @@ func (w *Wallet) TransactOpts(ctx context.Context, chainID *big.Int) (*bind.Tran
 		return nil, err
 	}
 	address := common.HexToAddress(w.Address())
-	sign := func(from common.Address, tx *types.Transaction) (*types.Transaction, error) {
+	opts := &bind.TransactOpts{From: address, Context: ctx}
+	opts.Signer = func(from common.Address, tx *types.Transaction) (*types.Transaction, error) {
 		if from != address {
 			return nil, errs.Mark(bind.ErrNotAuthorized, stepup.ErrInvalidInput)
 		}
-		return w.SignTx(ctx, tx, chainID)
+		return w.SignTx(cmp.Or(opts.Context, ctx), tx, chainID)
 	}
-	return &bind.TransactOpts{From: address, Signer: sign, Context: ctx}, nil
+	return opts, nil
 }
 
 // SignSolanaTx signs a Solana transaction, and returns the 64-byte signature for
-// you to put into it. message is the transaction's serialized message, legacy or
-// version 0, without the signatures that come before it. The wallet must be one
-// of its signers. A message does not say which cluster it is for, so you name it.
+// you to put into it. message is the transaction's serialized message, without its
+// signatures. The wallet must be one of its signers. A message does not say which
+// cluster it is for, so you name it.
+//
+// A legacy or version 0 message may have 1,232 bytes. A version 1 transaction may
+// have 4,096, with its signatures.
 func (w *Wallet) SignSolanaTx(ctx context.Context, message []byte, c Cluster) ([]byte, error) {
 	if err := w.needChain(stepup.ChainSolana, "a Solana transaction"); err != nil {
 		return nil, err
@@ -146,8 +210,9 @@ func (w *Wallet) SignSolanaTx(ctx context.Context, message []byte, c Cluster) ([
 	return w.sign(ctx, p)
 }
 
-// Export returns the wallet's private key. It needs a new proof each time, and
-// the wallet's own share: a delegated share cannot export.
+// Export returns the wallet's private key. It needs the wallet's own share: a
+// delegated share cannot export. Where the environment enforces wallet:export, each
+// export needs a new proof. Elsewhere, ask for one with [stepup.Client.Confirm].
 func (w *Wallet) Export(ctx context.Context) (Key, error) {
 	if w.ceremonies.delegated() {
 		return Key{}, errs.Invalid("wallet: a delegated wallet cannot be exported: " +

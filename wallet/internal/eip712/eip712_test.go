@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"math/big"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -31,12 +32,12 @@ func one(typ string, v any) apitypes.TypedData {
 }
 
 func refusal(data apitypes.TypedData) error {
-	_, _, err := eip712.Normalize(data, limit)
+	_, err := eip712.FromGo(data)
 	return err
 }
 
 func TestTheExampleOfEIP712HasItsDigestWithoutADomainType(t *testing.T) {
-	_, digest, err := eip712.Normalize(apitypes.TypedData{
+	doc, err := eip712.FromGo(apitypes.TypedData{
 		Domain: apitypes.TypedDataDomain{
 			Name: "Ether Mail", Version: "1", ChainId: math.NewHexOrDecimal256(1),
 			VerifyingContract: "0xCcCCccccCCCCcCCCCCCcCcCccCcCCCcCcccccccC",
@@ -51,9 +52,9 @@ func TestTheExampleOfEIP712HasItsDigestWithoutADomainType(t *testing.T) {
 			"to":       map[string]any{"name": "Bob", "wallet": bob},
 			"contents": "Hello, Bob!",
 		},
-	}, limit)
+	})
 	rig.OK(t, err)
-	rig.Equal(t, hex.EncodeToString(digest), "be609aee343fb3c4b28e1df9e632fca64fcfaede20f02e86244efddf30957bd2")
+	rig.Equal(t, hex.EncodeToString(doc.Digest[:]), "be609aee343fb3c4b28e1df9e632fca64fcfaede20f02e86244efddf30957bd2")
 }
 
 func TestEveryWayToWriteAValueHasOneForm(t *testing.T) {
@@ -69,9 +70,9 @@ func TestEveryWayToWriteAValueHasOneForm(t *testing.T) {
 		{"bool[][]", `[[true],[]]`, []any{[][]bool{{true}, nil}}},
 	} {
 		for _, v := range c.values {
-			data, _, err := eip712.Normalize(one(c.typ, v), limit)
+			doc, err := eip712.FromGo(one(c.typ, v))
 			rig.OK(t, err)
-			rig.Equal(t, string(rig.Must(json.Marshal(data.Message["v"]))(t)), c.want)
+			rig.Equal(t, string(rig.Must(json.Marshal(doc.Data.Message["v"]))(t)), c.want)
 		}
 	}
 }
@@ -86,11 +87,9 @@ func TestValuesThatDoNotFitTheirTypeAreRefused(t *testing.T) {
 		"string":   {5, []byte("text"), "\xff"},
 		"bool":     {"true", 1},
 		"uint8[2]": {[]int{1}, []any{1, nil}, "12"},
-		"Missing":  {map[string]any{}},
-		"]":        {[]int{1}},
 	} {
 		for _, v := range values {
-			rig.Says(t, refusal(one(typ, v)), "message: v: ")
+			rig.Says(t, refusal(one(typ, v)), "message.v")
 		}
 	}
 }
@@ -110,19 +109,37 @@ func TestDataThatWouldNotAllBeSignedIsRefused(t *testing.T) {
 	rig.Says(t, refusal(data), "PrimaryType")
 }
 
-func TestADomainsContractMustBeAnAddress(t *testing.T) {
+func TestTypesThatAreNotValidAreRefusedByName(t *testing.T) {
+	for typ, says := range map[string]string{
+		"Missing": "not defined", "Missing[]": "not defined", "uint7": "not defined", "uint[]": "uint256",
+		"]": "not a valid type", "bool[x]": "not a valid type", "": "not a valid type",
+	} {
+		rig.Says(t, refusal(one(typ, []any{})), "types.One.v: ", says)
+	}
+}
+
+func TestADomainIsHashedAsItsTypeDeclares(t *testing.T) {
 	data := one("bool", true)
-	data.Domain = apitypes.TypedDataDomain{VerifyingContract: "your bank"}
-	rig.Says(t, refusal(data), "not a valid address")
-	data.Types["EIP712Domain"] = []apitypes.Type{{Name: "verifyingContract", Type: "string"}}
-	rig.Says(t, refusal(data), "no domain field")
+	data.Types["EIP712Domain"] = []apitypes.Type{{Name: "name", Type: "string"}, {Name: "version", Type: "string"}}
+	same := `{"domain":{"name":"Test","version":""},"types":{"One":[{"name":"v","type":"bool"}]},"primaryType":"One","message":{"v":true}}`
+	rig.Equal(t, rig.Must(eip712.FromGo(data))(t).Digest, rig.Must(eip712.FromJSON([]byte(same)))(t).Digest)
+
+	data.Types["EIP712Domain"] = []apitypes.Type{}
+	rig.Says(t, refusal(data), `no field "name"`)
+	data.Domain = apitypes.TypedDataDomain{}
+	rig.OK(t, refusal(data))
+	delete(data.Types, "EIP712Domain")
+	rig.Says(t, refusal(data), "the domain is empty")
+
+	data.Domain.VerifyingContract = "your bank"
+	rig.Says(t, refusal(data), "domain.verifyingContract", "not a valid address")
 }
 
 func TestTheCopySharesNothingWithTheOriginal(t *testing.T) {
 	list := []any{"1"}
 	data := one("uint8[]", list)
 	data.Domain.ChainId = math.NewHexOrDecimal256(1)
-	copied, _, err := eip712.Normalize(data, limit)
+	copied, err := eip712.FromGo(data)
 	rig.OK(t, err)
 	before := string(rig.Must(json.Marshal(copied))(t))
 	rig.Equal(t, len(data.Types), 1) // the domain's type was added to the copy alone
@@ -145,4 +162,20 @@ func TestLimits(t *testing.T) {
 		wide.Types[fmt.Sprint("T", i)] = nil
 	}
 	rig.Says(t, refusal(wide), "256 fields")
+}
+
+func TestALargeValueIsRefusedBeforeItIsCopied(t *testing.T) {
+	const size = 32 << 20
+	raw, digits := make([]byte, size), "0x"+strings.Repeat("0", size)
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	for _, data := range []apitypes.TypedData{
+		one("bytes", raw), one("bytes", digits), one("string", digits), one("address", digits), one(digits, 1),
+	} {
+		rig.Says(t, refusal(data), "too large")
+	}
+	rig.Says(t, refusal(one("uint8[]", raw)), "10000 values")
+	rig.Says(t, rig.Err(eip712.FromJSON(raw)), "too large")
+	runtime.ReadMemStats(&after)
+	rig.Equal(t, after.TotalAlloc-before.TotalAlloc < size/4, true)
 }

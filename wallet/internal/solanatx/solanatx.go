@@ -6,26 +6,38 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"slices"
 )
 
-// MaxSize is the most bytes that Solana accepts in a legacy or version 0 transaction.
-const MaxSize = 1232
-
 const (
+	// Solana's limits on a transaction, in bytes.
+	maxSizeV0 = 1232 // and legacy
+	maxSizeV1 = 4096
+
 	keySize       = 32
 	signatureSize = 64
-	// The first byte of a versioned message is this flag plus the version.
-	versionFlag = 0x80
-	// The first byte of an off-chain message, which no transaction may start with.
-	offChain = 0xff
+
+	// A message's first byte gives its version. Below version0 it is a legacy message.
+	version0 = 0x80
+	version1 = 0x81
+	offChain = 0xff // a message that is not a transaction
 )
+
+var errMalformed = errors.New("it is not a serialized message: " +
+	"pass the transaction's message alone, without the signatures")
 
 // Message is a transaction without its signatures.
 type Message struct {
-	// Signers are the public keys that must sign.
+	// Signers are the public keys that must sign. The first pays the fee.
 	Signers      [][]byte
 	Instructions []Instruction
+	// IsV1 is true for version 1, which gives its priority fee, in lamports, in
+	// PriorityFee. Earlier versions set theirs with instructions.
+	IsV1        bool
+	PriorityFee uint64
+
+	raw []byte
 }
 
 // Instruction is one call to a program.
@@ -36,44 +48,38 @@ type Instruction struct {
 	Data     []byte
 }
 
-// Parse reads a legacy or version 0 message. The result points into message.
-func Parse(message []byte) (Message, error) {
-	r := reader{rest: message}
-	versioned := len(message) > 0 && message[0] >= versionFlag
-	if versioned && r.byte() != versionFlag {
-		return Message{}, errors.New("only legacy and version 0 messages are supported")
+// Parse reads a legacy, version 0 or version 1 message. The result points into message.
+func Parse(message []byte) (m Message, err error) {
+	r, limit := NewReader(message), maxSizeV0
+	if bytes.HasPrefix(message, []byte{version1}) {
+		limit = maxSizeV1
 	}
-	signers, keys := r.header()
-	key := func(index byte) []byte {
-		if int(index) < len(keys) {
-			return keys[index]
-		}
-		r.failed = r.failed || !versioned
-		return nil
+	switch {
+	case len(message) > limit:
+		return Message{}, tooLarge(limit)
+	case len(message) == 0 || message[0] <= version0:
+		m = readV0(r)
+	case message[0] == version1:
+		m, err = readV1(r)
+	default:
+		err = fmt.Errorf("its first byte is %#x, and only legacy, version 0 and "+
+			"version 1 messages are supported", message[0])
 	}
-	r.take(keySize) // the recent block's hash
-
-	m := Message{Signers: signers}
-	for n := r.length(); n > 0 && !r.failed; n-- {
-		in := Instruction{Program: key(r.byte())}
-		for _, index := range r.take(r.length()) {
-			in.Accounts = append(in.Accounts, key(index))
-		}
-		in.Data = r.take(r.length())
-		r.failed = r.failed || in.Program == nil
-		m.Instructions = append(m.Instructions, in)
+	switch {
+	case err != nil:
+		return Message{}, err
+	case r.failed || len(r.rest) > 0:
+		return Message{}, errMalformed
+	case m.IsV1 && len(message)+len(m.Signers)*signatureSize > limit:
+		return Message{}, tooLarge(limit)
 	}
-	if versioned {
-		for n := r.length(); n > 0 && !r.failed; n-- {
-			r.take(keySize)    // a lookup table
-			r.take(r.length()) // the writable accounts in it
-			r.take(r.length()) // the read-only ones
-		}
-	}
-	if r.failed || len(r.rest) > 0 {
-		return Message{}, errors.New("it is not a serialized message")
-	}
+	m.raw = message
 	return m, nil
+}
+
+func tooLarge(limit int) error {
+	return fmt.Errorf("it is too large: Solana's limit for its version is %d bytes, "+
+		"with the signatures", limit)
 }
 
 // HasSigner reports whether key must sign m.
@@ -81,82 +87,25 @@ func (m Message) HasSigner(key []byte) bool {
 	return slices.ContainsFunc(m.Signers, func(k []byte) bool { return bytes.Equal(k, key) })
 }
 
+// Unsigned returns the whole transaction, with blank signatures.
+func (m Message) Unsigned() []byte {
+	signatures := make([]byte, len(m.Signers)*signatureSize)
+	if m.IsV1 {
+		return slices.Concat(m.raw, signatures)
+	}
+	return slices.Concat(binary.AppendUvarint(nil, uint64(len(m.Signers))), signatures, m.raw)
+}
+
 // CouldAuthorize reports whether key's signature over data might be valid as a
 // transaction's. It errs towards yes: it reads only the start of a message, and
-// in a version that it does not know, the key anywhere is enough.
+// from version 1 on, the key anywhere is enough.
 func CouldAuthorize(data, key []byte) bool {
-	r := reader{rest: data}
 	switch {
 	case len(data) == 0 || data[0] == offChain:
 		return false
-	case data[0] > versionFlag:
+	case data[0] > version0:
 		return bytes.Contains(data, key)
-	case data[0] == versionFlag:
-		r.byte()
 	}
-	signers, _ := r.header()
+	signers, _, _ := readHeaderV0(NewReader(data))
 	return Message{Signers: signers}.HasSigner(key)
-}
-
-// Unsigned returns the whole transaction for message, with blank signatures.
-func Unsigned(message []byte, signers int) []byte {
-	count := binary.AppendUvarint(nil, uint64(signers)) //nolint:gosec // a length
-	return slices.Concat(count, make([]byte, signers*signatureSize), message)
-}
-
-// Transfer reports whether in is the system program's plain transfer of SOL.
-// That program ignores any bytes after the amount, so Transfer does too.
-func (in Instruction) Transfer() (from, to []byte, lamports uint64, ok bool) {
-	isSystem := bytes.Equal(in.Program, make([]byte, keySize))
-	amount, isTransfer := bytes.CutPrefix(in.Data, []byte{2, 0, 0, 0})
-	if !isSystem || !isTransfer || len(amount) < 8 || len(in.Accounts) < 2 {
-		return nil, nil, 0, false
-	}
-	return in.Accounts[0], in.Accounts[1], binary.LittleEndian.Uint64(amount), true
-}
-
-// reader gives zero values once it has run out of bytes, and records that it did.
-type reader struct {
-	rest   []byte
-	failed bool
-}
-
-func (r *reader) take(n int) []byte {
-	if n > len(r.rest) {
-		r.rest, r.failed = nil, true
-		return nil
-	}
-	taken := r.rest[:n]
-	r.rest = r.rest[n:]
-	return taken
-}
-
-func (r *reader) byte() byte {
-	if b := r.take(1); b != nil {
-		return b[0]
-	}
-	return 0
-}
-
-// length reads a compact-u16, which is a varint of at most three bytes.
-func (r *reader) length() int {
-	n, size := binary.Uvarint(r.rest)
-	if size <= 0 || size > 3 {
-		r.rest, r.failed = nil, true
-		return 0
-	}
-	r.take(size)
-	return int(n) //nolint:gosec // at most 21 bits
-}
-
-// header reads a message's public keys, of which the first are its signers.
-func (r *reader) header() (signers, keys [][]byte) {
-	count := int(r.byte())
-	r.take(2) // how many of the keys are read-only
-	keys = slices.Collect(slices.Chunk(r.take(r.length()*keySize), keySize))
-	if count > len(keys) {
-		r.failed = true
-		return nil, nil
-	}
-	return keys[:count], keys
 }

@@ -1,0 +1,79 @@
+package eip712_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"testing"
+
+	"github.com/ethereum/go-ethereum/common"
+	"github.com/ethereum/go-ethereum/common/math"
+	"github.com/ethereum/go-ethereum/signer/core/apitypes"
+
+	"github.com/stepup-go/stepup/internal/rig"
+	"github.com/stepup-go/stepup/wallet/internal/eip712"
+)
+
+// permitBatch is a Permit2 allowance for a number of tokens.
+func permitBatch(tokens int) apitypes.TypedData {
+	details := make([]any, tokens)
+	for i := range details {
+		details[i] = map[string]any{
+			"token": common.Address{0xab, byte(i)}.Hex(), "amount": "1000000000000000000",
+			"expiration": "1800000000", "nonce": "0",
+		}
+	}
+	return apitypes.TypedData{
+		Domain: apitypes.TypedDataDomain{Name: "Permit2", ChainId: math.NewHexOrDecimal256(1), VerifyingContract: bob},
+		Types: apitypes.Types{
+			"EIP712Domain": {{Name: "name", Type: "string"}, {Name: "chainId", Type: "uint256"}, {Name: "verifyingContract", Type: "address"}},
+			"PermitBatch":  {{Name: "details", Type: "PermitDetails[]"}, {Name: "spender", Type: "address"}, {Name: "sigDeadline", Type: "uint256"}},
+			"PermitDetails": {
+				{Name: "token", Type: "address"}, {Name: "amount", Type: "uint160"},
+				{Name: "expiration", Type: "uint48"}, {Name: "nonce", Type: "uint48"},
+			},
+		},
+		PrimaryType: "PermitBatch",
+		Message:     map[string]any{"details": details, "spender": bob, "sigDeadline": "1800000000"},
+	}
+}
+
+// chainOfTypes has types of which each is a list of the next.
+func chainOfTypes(count int) apitypes.TypedData {
+	data := one("T1[]", []any{})
+	for i := 1; i < count; i++ {
+		data.Types[fmt.Sprint("T", i)] = []apitypes.Type{{Name: "next", Type: fmt.Sprintf("T%d[]", i+1)}}
+	}
+	data.Types[fmt.Sprint("T", count)] = []apitypes.Type{{Name: "end", Type: "bool"}}
+	return data
+}
+
+func hashing(data apitypes.TypedData) func(*testing.B) {
+	return func(b *testing.B) {
+		for b.Loop() {
+			rig.Must(eip712.FromGo(data))(b)
+		}
+	}
+}
+
+func BenchmarkPermit2Batch(b *testing.B) {
+	data := permitBatch(10)
+	b.Run("stepup", hashing(data))
+	b.Run("stepup from JSON", func(b *testing.B) {
+		for encoded := rig.Must(json.Marshal(data))(b); b.Loop(); {
+			rig.Must(eip712.FromJSON(encoded))(b)
+		}
+	})
+	b.Run("go-ethereum", func(b *testing.B) {
+		for b.Loop() {
+			rig.Must(goEthereumDigest(data))(b)
+		}
+	})
+}
+
+// Ten times the input should take about ten times as long.
+func BenchmarkGrowth(b *testing.B) {
+	b.Run("25 types", hashing(chainOfTypes(25)))
+	b.Run("250 types", hashing(chainOfTypes(250)))
+	b.Run("50 tokens", hashing(permitBatch(50)))
+	b.Run("500 tokens", hashing(permitBatch(500)))
+}
