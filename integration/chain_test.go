@@ -10,6 +10,7 @@ import (
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/core/types"
 	"github.com/ethereum/go-ethereum/ethclient/simulated"
+	"github.com/holiman/uint256"
 
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/wallet"
@@ -65,4 +66,19 @@ func TestTheSimulatedChainMinesWhatAWalletSigns(t *testing.T) {
 	mine(rig.Must(contract.Transact(opts, "set", big.NewInt(42)))(t))
 	stored := rig.Must(node.StorageAt(ctx, address, common.BytesToHash(from[:]), nil))(t)
 	rig.Equal(t, new(big.Int).SetBytes(stored).Int64(), 42)
+
+	// The wallet takes on the contract's code, which then writes to the wallet's own storage.
+	nonce := rig.Must(node.PendingNonceAt(ctx, from))(t)
+	auth := rig.Must(w.SignAuthorization(ctx, types.SetCodeAuthorization{
+		ChainID: *uint256.MustFromBig(chainID), Address: address, Nonce: nonce + 1,
+	}))(t)
+	setCode := rig.Must(w.SignTx(ctx, types.NewTx(&types.SetCodeTx{
+		Nonce: nonce, To: from, Data: append(make([]byte, 35), 43), AuthList: []types.SetCodeAuthorization{auth},
+		Gas: 1_000_000, GasFeeCap: uint256.MustFromBig(price), GasTipCap: uint256.MustFromBig(price),
+	}), chainID))(t)
+	rig.OK(t, node.SendTransaction(ctx, setCode))
+	mine(setCode)
+	rig.Equal(t, string(rig.Must(node.CodeAt(ctx, from, nil))(t)), string(types.AddressToDelegation(address)))
+	stored = rig.Must(node.StorageAt(ctx, from, common.BytesToHash(from[:]), nil))(t)
+	rig.Equal(t, new(big.Int).SetBytes(stored).Int64(), 43)
 }

@@ -2,13 +2,12 @@
 // the signature. The context is the one that was sent to Dynamic.
 import { json } from 'node:stream/consumers';
 import { verifyMessage, verifyTypedData } from 'viem';
+import { verifyAuthorization } from 'viem/utils';
 
-const verdicts = [];
-for (const { address, signature, context } of await json(process.stdin)) {
-  verdicts.push(
-    context.evmMessage
-      ? await verifyMessage({ address, signature, message: context.evmMessage })
-      : await verifyTypedData({ address, signature, ...context.evmTypedData }),
-  );
+function verify({ address, signature, context: { evmMessage, evmTypedData, eip7702Auth } }) {
+  if (evmMessage) return verifyMessage({ address, signature, message: evmMessage });
+  if (eip7702Auth) return verifyAuthorization({ address, signature, authorization: eip7702Auth });
+  return verifyTypedData({ address, signature, ...evmTypedData });
 }
-console.log(verdicts.join(' '));
+
+console.log(JSON.stringify(await Promise.all((await json(process.stdin)).map(verify))));
