@@ -17,7 +17,8 @@ import (
 // and uses the wallet's whole key instead.
 //
 // It works only in a room that is open, with a share of that room's wallet, and
-// it signs only what the request for the room described. A room serves once,
+// it signs only what the request for the room described. If the request's context
+// has an EIP-7702 authorization, that must be what is signed. A room serves once,
 // and its stream then ends with the event ceremony_complete.
 func (s *Server) Party() mpc.Party { return party{s} }
 
@@ -92,7 +93,7 @@ func (p party) Sign(ctx context.Context, job mpc.Job) ([]byte, error) {
 		case !bytes.Equal(described, job.Message):
 			return errParty("the room was opened for another message")
 		}
-		return nil
+		return checkAuthorization(r.Context, job.Message)
 	})
 	if err != nil {
 		return nil, err
