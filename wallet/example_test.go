@@ -8,6 +8,7 @@ import (
 	"math/big"
 	"net/http"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"github.com/ethereum/go-ethereum/common"
@@ -15,6 +16,7 @@ import (
 	"github.com/ethereum/go-ethereum/core/types"
 	"github.com/ethereum/go-ethereum/params"
 	"github.com/ethereum/go-ethereum/signer/core/apitypes"
+	"github.com/holiman/uint256"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/delegation"
@@ -98,6 +100,42 @@ func ExampleWallet_SignTypedData() {
 	// Output: 65
 }
 
+func ExampleWallet_SignTypedDataJSON() {
+	ctx := context.Background()
+	cfg, closeSandbox := sandboxConfig()
+	defer closeSandbox()
+	w, err := wallet.Open(ctx, cfg)
+	check(err)
+
+	signature, err := w.SignTypedDataJSON(ctx, []byte(`{
+		"domain": {"name": "Polls", "version": "", "chainId": 1},
+		"types": {"Vote": [{"name": "choice", "type": "uint8"}]},
+		"primaryType": "Vote",
+		"message": {"choice": 2}
+	}`))
+	check(err)
+	fmt.Println(len(signature))
+	// Output: 65
+}
+
+func ExampleWallet_SignAuthorization() {
+	ctx := context.Background()
+	cfg, closeSandbox := sandboxConfig()
+	defer closeSandbox()
+	w, err := wallet.Open(ctx, cfg)
+	check(err)
+
+	contract := common.HexToAddress("0xbBbBBBBbbBBBbbbBbbBbbbbBBbBbbbbBbBbbBBbB")
+	auth, err := w.SignAuthorization(ctx, types.SetCodeAuthorization{
+		ChainID: *uint256.NewInt(1), Address: contract, Nonce: 0,
+	})
+	check(err)
+	authority, err := auth.Authority()
+	check(err)
+	fmt.Println(authority.Hex() == w.Address())
+	// Output: true
+}
+
 func ExampleWallet_Export() {
 	ctx := context.Background()
 	cfg, closeSandbox := sandboxConfig()
@@ -127,6 +165,33 @@ func ExampleConfig_approve() {
 	_, err = w.SignMessage(ctx, []byte("hello"))
 	fmt.Println(err)
 	// Output: wallet: not approved: this wallet signs only transactions
+}
+
+// Approve takes from an allowance, and Done puts back what a failed call took.
+func ExampleConfig_done() {
+	cfg, closeSandbox := sandboxConfig()
+	defer closeSandbox()
+	var left atomic.Int64
+	left.Store(10)
+	cfg.Approve = func(context.Context, wallet.Request) error {
+		if left.Add(-1) < 0 {
+			left.Add(1)
+			return errors.New("no signatures are left")
+		}
+		return nil
+	}
+	cfg.Done = func(_ context.Context, _ wallet.Request, err error) {
+		if err != nil {
+			left.Add(1)
+		}
+	}
+	w, err := wallet.Open(context.Background(), cfg)
+	check(err)
+
+	closeSandbox()
+	_, err = w.SignMessage(context.Background(), []byte("hello"))
+	fmt.Println(err != nil, left.Load())
+	// Output: true 10
 }
 
 // A bot in a real environment, which signs with a wallet that a user has delegated.

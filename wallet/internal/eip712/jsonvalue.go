@@ -27,8 +27,9 @@ func parseJSON(s string) (any, error) {
 	if !utf8.ValidString(s) {
 		return nil, errors.New("the JSON is not valid UTF-8")
 	}
-	if err := json.Unmarshal([]byte(s), new(json.RawMessage)); err != nil {
-		return nil, fmt.Errorf("it is not valid JSON: %w", err)
+	err := json.Unmarshal([]byte(s), new(json.RawMessage)) // a Decoder's tokens check less
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		return nil, fmt.Errorf("it is not valid JSON at byte %d: %w", syntax.Offset, err)
 	}
 	decoder := json.NewDecoder(strings.NewReader(s))
 	decoder.UseNumber()
