@@ -1,28 +1,17 @@
 package eip712
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
-	"math/big"
 	"reflect"
 	"strconv"
 	"strings"
 
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/common/hexutil"
-	"github.com/ethereum/go-ethereum/common/math"
 	"github.com/ethereum/go-ethereum/crypto"
 )
-
-const (
-	// maxExactFloat is the largest float64 that cannot be a rounded integer.
-	maxExactFloat = 1<<53 - 1
-	// maxDigits is ample for a 256-bit integer, and keeps parsing quick.
-	maxDigits = 100
-)
-
-var errInexact = errors.New("the number is a fraction, or is beyond 2^53 - 1 " +
-	"and may have lost digits: give large integers as strings")
 
 type kind int
 
@@ -42,9 +31,9 @@ type atom struct {
 	size int // in bytes, for integers and for bytes of a fixed size
 }
 
-var atoms = func() map[string]atom {
-	all := map[string]atom{}
-	add := func(name string, k kind, size int) { all[name] = atom{name, k, size} }
+var atoms = func() map[string]*atom {
+	all := map[string]*atom{}
+	add := func(name string, k kind, size int) { all[name] = &atom{name, k, size} }
 	add("bool", kindBool, 0)
 	add("string", kindString, 0)
 	add("address", kindAddress, 0)
@@ -62,17 +51,23 @@ func (a atom) encode(v any) (standard any, word common.Hash, err error) {
 	if value := reflect.ValueOf(v); isSequence(value) && value.Len() > maxSize {
 		return nil, word, errTooLarge
 	}
+	var text string
 	switch a.kind {
 	case kindBool:
 		return a.encodeBool(v)
 	case kindString:
-		return a.encodeString(v)
+		text, word, err = a.encodeString(v)
 	case kindAddress:
-		return a.encodeAddress(v)
+		text, word, err = a.encodeAddress(v)
 	case kindBytes:
-		return a.encodeBytes(v)
+		text, word, err = a.encodeBytes(v)
+	default:
+		text, word, err = a.encodeInteger(v)
 	}
-	return a.encodeInteger(v)
+	if given, ok := v.(string); ok && given == text {
+		return v, word, err // it needs no copy
+	}
+	return text, word, err
 }
 
 func isSequence(v reflect.Value) bool {
@@ -91,32 +86,54 @@ func (a atom) encodeBool(v any) (flag bool, word common.Hash, err error) {
 }
 
 func (a atom) encodeString(v any) (string, common.Hash, error) {
-	if s, ok := v.(jsonString); ok {
-		v = string(s)
-	}
-	s, ok := v.(string)
+	s, ok := asString(v)
 	if !ok {
 		return "", common.Hash{}, mismatch(a.name, v)
 	}
 	return s, crypto.Keccak256Hash([]byte(s)), nil
 }
 
+func asString(v any) (string, bool) {
+	if s, ok := v.(jsonString); ok {
+		return string(s), true
+	}
+	s, ok := v.(string)
+	return s, ok
+}
+
 func (a atom) encodeAddress(v any) (standard string, word common.Hash, err error) {
-	var b []byte
-	if s, ok := v.(string); ok && common.IsHexAddress(s) { // go-ethereum needs no 0x
-		b = common.FromHex(s)
-	} else if b, err = a.toBytes(v); err != nil {
+	b, err := a.toBytes(v)
+	if s, ok := v.(string); ok && err != nil && common.IsHexAddress(s) { // go-ethereum needs no 0x
+		b, err = common.FromHex(s), nil
+	}
+	if err != nil {
 		return "", word, err
 	}
 	if len(b) != common.AddressLength {
 		return "", word, fmt.Errorf("%d bytes are not a valid address", len(b))
 	}
-	standard = common.Address(b).Hex()
-	if s, ok := v.(jsonString); ok && string(s) != standard && string(s) != strings.ToLower(standard) {
+	standard = checksummed(b)
+	s, fromJSON := v.(jsonString)
+	if fromJSON && string(s) != standard && string(s) != strings.ToLower(standard) {
 		return "", word, errors.New("the address has a wrong checksum or a digit too few: " +
 			"check it for a typing error")
 	}
 	return standard, common.BytesToHash(b), nil
+}
+
+// checksummed writes an address as EIP-55 does. Address.Hex gives the same, but
+// allocates two hashers to do it.
+func checksummed(address []byte) string {
+	text := hex.AppendEncode(append(make([]byte, 0, 42), "0x"...), address)
+	digits := text[2:]
+	hash := crypto.Keccak256Hash(digits)
+	for i, digit := range digits {
+		nibble := hash[i/2] >> (4 - 4*(i%2)) & 0xf
+		if nibble >= 8 && digit >= 'a' {
+			digits[i] -= 'a' - 'A'
+		}
+	}
+	return string(text)
 }
 
 func (a atom) encodeBytes(v any) (standard string, word common.Hash, err error) {
@@ -151,61 +168,4 @@ func (a atom) toBytes(v any) (b []byte, err error) {
 		return nil, fmt.Errorf("%w: write it as 0x and pairs of hex digits", mismatch(a.name, v))
 	}
 	return b, nil
-}
-
-func (a atom) encodeInteger(v any) (string, common.Hash, error) {
-	n, err := a.toInteger(v)
-	if err != nil {
-		return "", common.Hash{}, err
-	}
-	if !a.holds(n) {
-		return "", common.Hash{}, fmt.Errorf("the number is outside the range of %s", a.name)
-	}
-	return n.String(), common.Hash(math.U256Bytes(new(big.Int).Set(n))), nil
-}
-
-func (a atom) toInteger(v any) (*big.Int, error) {
-	var n *big.Int
-	switch v := v.(type) {
-	case *big.Int:
-		n = v
-	case *math.HexOrDecimal256:
-		n = (*big.Int)(v)
-	case float64: // what encoding/json makes of a number
-		if v < -maxExactFloat || v > maxExactFloat || v != float64(int64(v)) {
-			return nil, errInexact
-		}
-		n = big.NewInt(int64(v))
-	case jsonNumber:
-		return v.integer()
-	case jsonString:
-		n = v.integer()
-	default:
-		switch value := reflect.ValueOf(v); {
-		case value.CanInt():
-			n = big.NewInt(value.Int())
-		case value.CanUint():
-			n = new(big.Int).SetUint64(value.Uint())
-		case value.Kind() == reflect.String && 0 < value.Len() && value.Len() <= maxDigits:
-			n, _ = math.ParseBig256(value.String())
-		}
-	}
-	if n == nil {
-		return nil, mismatch(a.name, v)
-	}
-	return n, nil
-}
-
-// holds reports whether n is in the range of an integer type.
-func (a atom) holds(n *big.Int) bool {
-	bits := 8 * a.size
-	switch {
-	case n.BitLen() > bits:
-		return false
-	case a.kind == kindUint:
-		return n.Sign() >= 0
-	case n.Sign() < 0:
-		return new(big.Int).Not(n).BitLen() < bits
-	}
-	return n.BitLen() < bits
 }

@@ -8,6 +8,7 @@
 package eip712
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -74,7 +75,8 @@ func FromGo(data apitypes.TypedData) (Document, error) {
 func encode[Object map[string]any | jsonObject](
 	types apitypes.Types, primaryType string, domain, message Object,
 ) (Document, error) {
-	var e encoder
+	e := encoder{words: make([]byte, 0, 1024), hasher: crypto.NewKeccakState()}
+	e.words = append(e.words, 0x19, 0x01) // what EIP-191 puts before typed data
 	if err := e.countTypes(types); err != nil {
 		return Document{}, err
 	}
@@ -83,31 +85,27 @@ func encode[Object map[string]any | jsonObject](
 		types[DomainType] = slices.DeleteFunc(slices.Clone(domainFields),
 			func(field apitypes.Type) bool { return domain[field.Name] == nil })
 	}
-	var err error
-	if e.schema, err = newSchema(types, DomainType, primaryType); err != nil {
+	schema := newSchema(types)
+	domainType, domainErr := schema.readStruct(DomainType)
+	messageType, messageErr := schema.readStruct(primaryType)
+	if err := cmp.Or(domainErr, messageErr, checkDomainType(types[DomainType])); err != nil {
 		return Document{}, err
 	}
-	data := apitypes.TypedData{Types: e.schema.types, PrimaryType: primaryType}
 
-	if err := checkDomainType(types[DomainType]); err != nil {
-		return Document{}, err
-	}
-	values, separator, err := e.structure(DomainType, domain, 0)
+	values, err := e.structure(domainType, domain, 0)
 	if err != nil {
 		return Document{}, within("domain", err)
 	}
-	data.Domain = domainOf(values)
-
-	signed := append([]byte{0x19, 0x01}, separator[:]...)
-	data.Message = map[string]any{}
-	if primaryType != DomainType { // otherwise the domain is signed alone
-		var hash common.Hash
-		if data.Message, hash, err = e.structure(primaryType, message, 0); err != nil {
-			return Document{}, within("message", err)
-		}
-		signed = append(signed, hash[:]...)
+	data := apitypes.TypedData{
+		Types: schema.used(), PrimaryType: primaryType, Domain: domainOf(values),
 	}
-	return Document{data, crypto.Keccak256Hash(signed)}, nil
+	if messageType == domainType { // the domain is signed alone
+		data.Message = map[string]any{}
+	} else if data.Message, err = e.structure(messageType, message, 0); err != nil {
+		return Document{}, within("message", err)
+	}
+	e.hashFrom(0)
+	return Document{data, common.Hash(e.words)}, nil
 }
 
 // checkDomainType refuses a field that go-ethereum's TypedDataDomain cannot hold,

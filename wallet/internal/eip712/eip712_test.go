@@ -63,6 +63,8 @@ func TestEveryWayToWriteAValueHasOneForm(t *testing.T) {
 		values    []any
 	}{
 		{"uint8", `"255"`, []any{255, uint8(255), 255.0, "255", "0xff", json.Number("255"), big.NewInt(255), math.NewHexOrDecimal256(255)}},
+		{"int256", `"-` + math.BigPow(2, 255).String() + `"`, []any{new(big.Int).Neg(math.BigPow(2, 255))}},
+		{"uint8", `"0"`, []any{0, "0", "00", "-0"}},
 		{"int8", `"-128"`, []any{-128, "-128", big.NewInt(-128)}},
 		{"address", `"` + bob + `"`, []any{bob, strings.ToLower(bob), common.HexToAddress(bob), common.FromHex(bob)}},
 		{"bytes2", `"0xabcd"`, []any{"0xABCD", []byte{0xab, 0xcd}, [2]byte{0xab, 0xcd}, hexutil.Bytes{0xab, 0xcd}}},
@@ -80,8 +82,8 @@ func TestEveryWayToWriteAValueHasOneForm(t *testing.T) {
 func TestValuesThatDoNotFitTheirTypeAreRefused(t *testing.T) {
 	for typ, values := range map[string][]any{
 		"uint8":    {256, -1, 1.5, "", "ten", nil, true, (*big.Int)(nil)},
-		"int8":     {128, -129},
-		"uint256":  {1e18, strings.Repeat("9", 1<<20)},
+		"int8":     {128, -129, "128", new(big.Int).Neg(math.MaxBig256)},
+		"uint256":  {1e18, -1, math.BigPow(2, 256), math.BigPow(2, 256).String(), strings.Repeat("9", 1<<20)},
 		"address":  {"0x1234", []byte{1}, 5},
 		"bytes2":   {"abcd", []byte{1}, []int{1, 2}},
 		"string":   {5, []byte("text"), "\xff"},

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"strconv"
-	"strings"
 	"unicode/utf8"
 
 	"github.com/ethereum/go-ethereum/common"
@@ -16,86 +14,93 @@ import (
 var errTooDeep = fmt.Errorf("the values are more than %d levels deep", maxDepth)
 
 // encoder goes through a document's values once. For each it returns the standard
-// form, and the 32 bytes that stand for the value in its parent's hash.
+// form, and appends to words the 32 bytes that stand for the value in its parent's hash.
 type encoder struct {
-	schema       schema
+	words        []byte
+	hasher       crypto.KeccakState
 	size, values int // counted against the limits
 }
 
-func (e *encoder) value(typ string, v any, depth int) (any, common.Hash, error) {
+// hashFrom replaces words[start:] with their hash.
+func (e *encoder) hashFrom(start int) {
+	e.hasher.Reset()
+	_, _ = e.hasher.Write(e.words[start:]) // a hash never fails
+	e.words = append(e.words[:start], make([]byte, common.HashLength)...)
+	_, _ = e.hasher.Read(e.words[start:])
+}
+
+func (e *encoder) value(t *fieldType, v any, depth int) (any, error) {
 	e.values++
 	switch {
 	case e.values > maxValues:
-		return nil, common.Hash{}, fmt.Errorf("there are more than %d values", maxValues)
+		return nil, fmt.Errorf("there are more than %d values", maxValues)
 	case depth > maxDepth:
-		return nil, common.Hash{}, errTooDeep
+		return nil, errTooDeep
 	case v == nil:
-		return nil, common.Hash{}, errors.New("the value is missing")
-	case strings.HasSuffix(typ, "]"):
-		return e.array(typ, v, depth)
-	case e.schema.types[typ] != nil:
-		return e.structure(typ, v, depth)
+		return nil, errors.New("the value is missing")
+	case t.element != nil:
+		return e.array(t, v, depth)
+	case t.structure != nil:
+		return e.structure(t.structure, v, depth)
 	}
-	standard, word, err := atoms[typ].encode(v)
+	standard, word, err := t.atom.encode(v)
 	if text, ok := standard.(string); ok && err == nil {
-		err = e.countText(text)
+		err = e.count(text)
 	}
-	return standard, word, err
+	e.words = append(e.words, word[:]...)
+	return standard, err
 }
 
-func (e *encoder) structure(typ string, v any, depth int) (map[string]any, common.Hash, error) {
+func (e *encoder) structure(t *structType, v any, depth int) (map[string]any, error) {
 	given, fromGo := v.(map[string]any)
 	if object, ok := v.(jsonObject); ok {
 		given = object
 	} else if !fromGo {
-		return nil, common.Hash{}, mismatch(typ, v)
+		return nil, mismatch(t.name, v)
 	}
-	fields := e.schema.types[typ]
-	standard := make(map[string]any, len(fields))
-	encoded := make([]byte, 0, (1+len(fields))*common.HashLength)
-	encoded = append(encoded, e.schema.hash(typ).Bytes()...)
-	for _, field := range fields {
-		value, word, err := e.value(field.Type, given[field.Name], depth+1)
+	standard, start := make(map[string]any, len(t.fields)), len(e.words)
+	e.words = append(e.words, t.typeHash().Bytes()...)
+	for _, field := range t.fields {
+		value, err := e.value(field.typ, given[field.name], depth+1)
 		if err == nil {
-			err = e.countText(field.Name)
+			err = e.count(field.name)
 		}
 		if err != nil {
-			return nil, common.Hash{}, within(field.Name, err)
+			return nil, within(field.name, err)
 		}
-		standard[field.Name], encoded = value, append(encoded, word[:]...)
+		standard[field.name] = value
 	}
-	if fromGo { // dapps send values that their types do not name, and viem leaves them out
+	// Dapps send values that their types do not name, and viem leaves those out.
+	if fromGo && len(given) > len(standard) {
 		for name := range given {
 			if standard[name] == nil {
-				return nil, common.Hash{}, fmt.Errorf(
-					"the type %.40s has no field %.40q, so it would not be signed", typ, name)
+				return nil, fmt.Errorf("the type %.40s has no field %.40q, "+
+					"so it would not be signed", t.name, name)
 			}
 		}
 	}
-	return standard, crypto.Keccak256Hash(encoded), nil
+	e.hashFrom(start)
+	return standard, nil
 }
 
-func (e *encoder) array(typ string, v any, depth int) ([]any, common.Hash, error) {
+func (e *encoder) array(t *fieldType, v any, depth int) ([]any, error) {
 	list := reflect.ValueOf(v)
 	if list.Kind() != reflect.Slice && list.Kind() != reflect.Array {
-		return nil, common.Hash{}, mismatch(typ, v)
+		return nil, mismatch(t.name, v)
 	}
-	open := strings.LastIndexByte(typ, '[')
-	if digits := typ[open+1 : len(typ)-1]; digits != "" {
-		if length, err := strconv.Atoi(digits); err != nil || length != list.Len() {
-			return nil, common.Hash{}, fmt.Errorf("%d values are not a valid %.40s", list.Len(), typ)
-		}
+	if t.length != anyLength && t.length != list.Len() {
+		return nil, fmt.Errorf("%d values are not a valid %.40s", list.Len(), t.name)
 	}
-	length := min(list.Len(), maxValues)
-	standard, encoded := make([]any, 0, length), make([]byte, 0, length*common.HashLength)
+	standard, start := make([]any, 0, min(list.Len(), maxValues)), len(e.words)
 	for i := range list.Len() {
-		value, word, err := e.value(typ[:open], list.Index(i).Interface(), depth+1)
+		value, err := e.value(t.element, list.Index(i).Interface(), depth+1)
 		if err != nil {
-			return nil, common.Hash{}, within(fmt.Sprintf("[%d]", i), err)
+			return nil, within(fmt.Sprintf("[%d]", i), err)
 		}
-		standard, encoded = append(standard, value), append(encoded, word[:]...)
+		standard = append(standard, value)
 	}
-	return standard, crypto.Keccak256Hash(encoded), nil
+	e.hashFrom(start)
+	return standard, nil
 }
 
 func (e *encoder) countTypes(types apitypes.Types) error {
@@ -104,10 +109,10 @@ func (e *encoder) countTypes(types apitypes.Types) error {
 		if count += max(len(fields), 1); count > maxFields {
 			return fmt.Errorf("its types have more than %d fields", maxFields)
 		}
-		err := e.countText(name)
+		err := e.count(name)
 		for _, field := range fields {
 			if err == nil {
-				err = e.countText(field.Name, field.Type)
+				err = e.count(field.Name, field.Type)
 			}
 		}
 		if err != nil {
@@ -117,8 +122,8 @@ func (e *encoder) countTypes(types apitypes.Types) error {
 	return nil
 }
 
-// countText counts text against the limit, and refuses what JSON would alter.
-func (e *encoder) countText(texts ...string) error {
+// count counts text against the limit, and refuses what JSON would alter.
+func (e *encoder) count(texts ...string) error {
 	for _, text := range texts {
 		if e.size += len(text); e.size > maxSize {
 			return errTooLarge

@@ -13,11 +13,8 @@ import (
 	"github.com/stepup-go/stepup/internal/text"
 )
 
-// viem takes only these names for struct types, and none that looks like an atom's.
-var (
-	structNamePattern = regexp.MustCompile(`^[\w$:]+$`)
-	atomNamePattern   = regexp.MustCompile(`^(address|bool|string|(u?int|bytes)\d*)$`)
-)
+// viem takes no struct whose name looks like an atom's.
+var atomNamePattern = regexp.MustCompile(`^(address|bool|string|(u?int|bytes)\d*)$`)
 
 // FromJSON reads the JSON of eth_signTypedData_v4, or a JSON string that holds it.
 // The digest is viem's, so values that the types do not name are left out.
@@ -59,15 +56,16 @@ func readTypes(root jsonObject) (apitypes.Types, error) {
 	}
 	types, names := apitypes.Types{}, slices.Sorted(maps.Keys(object))
 	for _, name := range names {
-		if !structNamePattern.MatchString(name) || atomNamePattern.MatchString(name) {
+		if !isIdentifier(name) || atomNamePattern.MatchString(name) {
 			return nil, fmt.Errorf("types: %.40q is not a valid name for a struct", name)
 		}
 		if types[name], err = readFields(object[name]); err != nil {
 			return nil, within("types", within(name, err))
 		}
 	}
+	schema := newSchema(types)
 	for _, name := range names {
-		if err := checkType(types, name); err != nil {
+		if _, err := schema.readStruct(name); err != nil {
 			return nil, err
 		}
 	}

@@ -118,6 +118,14 @@ func (g generator) bytes(n int) []byte {
 	return b
 }
 
+func TestAddressesGetGoEthereumsChecksum(t *testing.T) {
+	g := generator{Rand: rand.New(rand.NewPCG(1, 55))}
+	for range 100 {
+		address := common.Address(g.bytes(20))
+		rig.Equal(t, rig.Must(eip712.FromGo(one("address", address)))(t).Data.Message["v"], any(address.Hex()))
+	}
+}
+
 func TestGeneratedDocumentsHaveGoEthereumsDigest(t *testing.T) {
 	for seed := range uint64(300) {
 		data := generate(seed)

@@ -2,9 +2,11 @@ package eip712
 
 import (
 	"fmt"
-	"regexp"
 	"slices"
+	"strconv"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/crypto"
@@ -15,101 +17,147 @@ import (
 // had one would let data that reads as one thing have the digest of another.
 const delimiters = "(),"
 
-var fieldTypePattern = regexp.MustCompile(`^[\w$:]+(\[\d*\])*$`)
+const anyLength = -1
 
-// schema holds the struct types that a document uses, and hashes each one once.
+// fieldType is an array if it has an element, a struct if it has a structure, and
+// otherwise an atom.
+type fieldType struct {
+	name      string
+	element   *fieldType
+	length    int
+	structure *structType
+	atom      *atom
+}
+
+type structType struct {
+	name       string
+	fields     []field
+	uses       []*structType // the structs that its fields refer to
+	definition []byte        // such as Mail(address to,string body)
+	hash       common.Hash   // zero until typeHash has worked it out
+}
+
+type field struct {
+	name string
+	typ  *fieldType
+}
+
+// schema reads a document's types, each once, and only those that are asked for.
 type schema struct {
-	types  apitypes.Types
-	hashes map[string]common.Hash
+	given   apitypes.Types
+	structs map[string]*structType
 }
 
-// newSchema checks and copies the roots, and the types that they refer to.
-func newSchema(types apitypes.Types, roots ...string) (schema, error) {
-	s := schema{apitypes.Types{}, map[string]common.Hash{}}
-	for _, name := range reachable(types, roots...) {
-		if err := checkType(types, name); err != nil {
-			return schema{}, err
-		}
-		s.types[name] = slices.Clone(types[name])
+func newSchema(types apitypes.Types) schema { return schema{types, map[string]*structType{}} }
+
+// used returns a copy of the types that have been read.
+func (s schema) used() apitypes.Types {
+	types := make(apitypes.Types, len(s.structs))
+	for name := range s.structs {
+		types[name] = slices.Clone(s.given[name])
 	}
-	return s, nil
+	return types
 }
 
-// reachable returns the roots, and then every other struct type that they refer to.
-func reachable(types apitypes.Types, roots ...string) []string {
-	names := slices.Clone(roots)
-	seen := make(map[string]bool, len(types))
-	for _, name := range roots {
-		seen[name] = true
+// readStruct returns a struct type that is defined, and reads those that it refers to.
+func (s schema) readStruct(name string) (*structType, error) {
+	if t := s.structs[name]; t != nil {
+		return t, nil
 	}
-	for i := 0; i < len(names); i++ {
-		for _, field := range types[names[i]] {
-			if name := baseType(field.Type); !seen[name] && types[name] != nil {
-				seen[name] = true
-				names = append(names, name)
-			}
-		}
-	}
-	return names
-}
-
-// baseType returns typ without its brackets.
-func baseType(typ string) string {
-	base, _, _ := strings.Cut(typ, "[")
-	return base
-}
-
-func checkType(types apitypes.Types, name string) error {
 	if name == "" || strings.ContainsAny(name, delimiters+"[") {
-		return fmt.Errorf("types: the name %.40q is empty, or has a comma, "+
+		return nil, fmt.Errorf("types: the name %.40q is empty, or has a comma, "+
 			"a parenthesis or a bracket", name)
 	}
-	for _, field := range types[name] {
-		if err := checkField(types, field); err != nil {
-			return within("types", within(name, within(field.Name, err)))
+	given := s.given[name]
+	t := &structType{name: name, fields: make([]field, len(given))}
+	s.structs[name] = t // now, because its fields may refer back to it
+
+	t.definition = append(append(make([]byte, 0, 128), name...), '(')
+	for i, f := range given {
+		typ, base, err := s.readField(f)
+		if err != nil {
+			return nil, within("types", within(name, within(f.Name, err)))
 		}
-	}
-	return nil
-}
-
-func checkField(types apitypes.Types, field apitypes.Type) error {
-	if strings.ContainsAny(field.Name, delimiters) {
-		return fmt.Errorf("the name %.40q has a comma or a parenthesis", field.Name)
-	}
-	base := baseType(field.Type)
-	_, isAtom := atoms[base]
-	switch {
-	case isAtom && base == field.Type:
-		return nil
-	case !fieldTypePattern.MatchString(field.Type):
-		return fmt.Errorf("%.40q is not a valid type", field.Type)
-	case isAtom || types[base] != nil:
-		return nil
-	case base == "uint" || base == "int":
-		return fmt.Errorf("tools hash the type %s in different ways: write %[1]s256", base)
-	}
-	return fmt.Errorf("the type %.40q is not defined", base)
-}
-
-// hash returns the typeHash of EIP-712: that of the type's definition, followed by
-// those of the types that it refers to, in order of name.
-func (s schema) hash(typ string) common.Hash {
-	if hash, ok := s.hashes[typ]; ok {
-		return hash
-	}
-	names := reachable(s.types, typ)
-	slices.Sort(names[1:])
-	var encoded []byte
-	for _, name := range names {
-		encoded = append(append(encoded, name...), '(')
-		for i, field := range s.types[name] {
-			if i > 0 {
-				encoded = append(encoded, ',')
+		if base.atom == nil {
+			if base.structure, err = s.readStruct(base.name); err != nil {
+				return nil, err
 			}
-			encoded = append(encoded, field.Type+" "+field.Name...)
+			t.uses = append(t.uses, base.structure)
 		}
-		encoded = append(encoded, ')')
+		t.fields[i] = field{f.Name, typ}
+		if i > 0 {
+			t.definition = append(t.definition, ',')
+		}
+		t.definition = append(t.definition, f.Type+" "+f.Name...)
 	}
-	s.hashes[typ] = crypto.Keccak256Hash(encoded)
-	return s.hashes[typ]
+	t.definition = append(t.definition, ')')
+	return t, nil
+}
+
+// readField returns a field's type, and its base, which is that type without brackets.
+// If the base is a struct, it is left for the caller to read.
+func (s schema) readField(f apitypes.Type) (typ, base *fieldType, err error) {
+	if strings.ContainsAny(f.Name, delimiters) {
+		return nil, nil, fmt.Errorf("the name %.40q has a comma or a parenthesis", f.Name)
+	}
+	typ = &fieldType{name: f.Type}
+	for base = typ; strings.HasSuffix(base.name, "]"); base = base.element {
+		open := strings.LastIndexByte(base.name, '[')
+		length, ok := parseLength(base.name[open+1 : len(base.name)-1])
+		if open < 0 || !ok {
+			break
+		}
+		base.length, base.element = length, &fieldType{name: base.name[:open]}
+	}
+	switch name := base.name; {
+	case !isIdentifier(name):
+		return nil, nil, fmt.Errorf("%.40q is not a valid type", f.Type)
+	case s.given[name] != nil:
+	case atoms[name] != nil:
+		base.atom = atoms[name]
+	case name == "uint" || name == "int":
+		return nil, nil, fmt.Errorf("tools hash the type %s in different ways: write %[1]s256", name)
+	default:
+		return nil, nil, fmt.Errorf("the type %.40q is not defined", name)
+	}
+	return typ, base, nil
+}
+
+func parseLength(digits string) (int, bool) {
+	if digits == "" {
+		return anyLength, true
+	}
+	length, err := strconv.Atoi(digits)
+	return length, err == nil && isDecimal(digits)
+}
+
+// isIdentifier reports whether name has only the characters that viem allows in a type's.
+func isIdentifier(name string) bool {
+	return name != "" && !strings.ContainsFunc(name, func(r rune) bool {
+		isAlphanumeric := r < utf8.RuneSelf && (unicode.IsLetter(r) || unicode.IsDigit(r))
+		return !isAlphanumeric && r != '_' && r != '$' && r != ':'
+	})
+}
+
+// typeHash is the hash of the type's definition, followed by those of all the types
+// that it refers to, in order of name.
+func (t *structType) typeHash() common.Hash {
+	if t.hash != (common.Hash{}) {
+		return t.hash
+	}
+	all, seen := []*structType{t}, map[*structType]bool{t: true}
+	for i := 0; i < len(all); i++ {
+		for _, used := range all[i].uses {
+			if !seen[used] {
+				all, seen[used] = append(all, used), true
+			}
+		}
+	}
+	slices.SortFunc(all[1:], func(a, b *structType) int { return strings.Compare(a.name, b.name) })
+	definitions := make([][]byte, len(all))
+	for i, used := range all {
+		definitions[i] = used.definition
+	}
+	t.hash = crypto.Keccak256Hash(definitions...)
+	return t.hash
 }

@@ -47,6 +47,18 @@ func chainOfTypes(count int) apitypes.TypedData {
 	return data
 }
 
+// manyStructs has a field for each of its types, so every type is hashed.
+func manyStructs(count int) apitypes.TypedData {
+	data := one("bool", true)
+	for i := range count {
+		name := fmt.Sprint("T", i)
+		data.Types[name] = []apitypes.Type{{Name: "flag", Type: "bool"}}
+		data.Types["One"] = append(data.Types["One"], apitypes.Type{Name: name, Type: name})
+		data.Message[name] = map[string]any{"flag": true}
+	}
+	return data
+}
+
 func hashing(data apitypes.TypedData) func(*testing.B) {
 	return func(b *testing.B) {
 		for b.Loop() {
@@ -55,25 +67,30 @@ func hashing(data apitypes.TypedData) func(*testing.B) {
 	}
 }
 
+// Our time includes making the standard form, which go-ethereum has no need of.
 func BenchmarkPermit2Batch(b *testing.B) {
-	data := permitBatch(10)
-	b.Run("stepup", hashing(data))
-	b.Run("stepup from JSON", func(b *testing.B) {
-		for encoded := rig.Must(json.Marshal(data))(b); b.Loop(); {
-			rig.Must(eip712.FromJSON(encoded))(b)
-		}
-	})
-	b.Run("go-ethereum", func(b *testing.B) {
-		for b.Loop() {
-			rig.Must(goEthereumDigest(data))(b)
-		}
-	})
+	for _, tokens := range []int{10, 50} {
+		data, name := permitBatch(tokens), fmt.Sprint(tokens, " tokens/")
+		b.Run(name+"stepup", hashing(data))
+		b.Run(name+"stepup from JSON", func(b *testing.B) {
+			for encoded := rig.Must(json.Marshal(data))(b); b.Loop(); {
+				rig.Must(eip712.FromJSON(encoded))(b)
+			}
+		})
+		b.Run(name+"go-ethereum", func(b *testing.B) {
+			for b.Loop() {
+				rig.Must(goEthereumDigest(data))(b)
+			}
+		})
+	}
 }
 
 // Ten times the input should take about ten times as long.
 func BenchmarkGrowth(b *testing.B) {
 	b.Run("25 types", hashing(chainOfTypes(25)))
 	b.Run("250 types", hashing(chainOfTypes(250)))
+	b.Run("12 structs", hashing(manyStructs(12)))
+	b.Run("120 structs", hashing(manyStructs(120)))
 	b.Run("50 tokens", hashing(permitBatch(50)))
 	b.Run("500 tokens", hashing(permitBatch(500)))
 }
