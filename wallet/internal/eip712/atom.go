@@ -1,94 +1,171 @@
 package eip712
 
 import (
-	"math/big"
+	"encoding/hex"
+	"errors"
+	"fmt"
 	"reflect"
 	"strconv"
 	"strings"
 
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/common/hexutil"
-	"github.com/ethereum/go-ethereum/common/math"
+	"github.com/ethereum/go-ethereum/crypto"
 )
 
-// maxExactFloat is the largest float64 that cannot be a rounded integer.
-const maxExactFloat = 1<<53 - 1
+type kind int
 
-// maxDigits is ample for a 256-bit integer, and keeps parsing quick.
-const maxDigits = 100
+const (
+	kindBool kind = iota
+	kindString
+	kindAddress
+	kindBytes
+	kindInt
+	kindUint
+)
 
-// atom returns a string, an address, bytes or an integer as its standard text.
-func atom(typ string, v any) (string, bool) {
-	switch {
-	case typ == "string":
-		s, ok := v.(string)
-		return s, ok
-	case typ == "address":
-		if s, ok := v.(string); ok {
-			return common.HexToAddress(s).Hex(), common.IsHexAddress(s)
-		}
-		b, ok := toBytes(v)
-		return common.BytesToAddress(b).Hex(), ok && len(b) == common.AddressLength
-	case strings.HasPrefix(typ, "bytes"):
-		b, ok := toBytes(v)
-		return hexutil.Encode(b), ok && (typ == "bytes" || typ == "bytes"+strconv.Itoa(len(b)))
-	}
-	n, ok := toInteger(v)
-	if !ok || !fits(typ, n) {
-		return "", false
-	}
-	return n.String(), true
+// atom is a type that is neither a struct nor an array.
+type atom struct {
+	name string
+	kind kind
+	size int // in bytes, for integers and for bytes of a fixed size
 }
 
-func toBytes(v any) ([]byte, bool) {
-	switch value := reflect.ValueOf(v); value.Kind() {
-	case reflect.String:
-		b, err := hexutil.Decode(value.String())
-		return b, err == nil
-	case reflect.Slice, reflect.Array:
-		if value.Type().Elem() != reflect.TypeFor[byte]() {
-			return nil, false
+var atoms = func() map[string]*atom {
+	all := map[string]*atom{}
+	add := func(name string, k kind, size int) { all[name] = &atom{name, k, size} }
+	add("bool", kindBool, 0)
+	add("string", kindString, 0)
+	add("address", kindAddress, 0)
+	add("bytes", kindBytes, 0)
+	for size := 1; size <= common.HashLength; size++ {
+		add("bytes"+strconv.Itoa(size), kindBytes, size)
+		add("int"+strconv.Itoa(8*size), kindInt, size)
+		add("uint"+strconv.Itoa(8*size), kindUint, size)
+	}
+	return all
+}()
+
+// encode returns v's standard form, which is a bool or a string, and its encoding.
+func (a atom) encode(v any) (standard any, word common.Hash, err error) {
+	if value := reflect.ValueOf(v); isSequence(value) && value.Len() > maxSize {
+		return nil, word, errTooLarge
+	}
+	var text string
+	switch a.kind {
+	case kindBool:
+		return a.encodeBool(v)
+	case kindString:
+		text, word, err = a.encodeString(v)
+	case kindAddress:
+		text, word, err = a.encodeAddress(v)
+	case kindBytes:
+		text, word, err = a.encodeBytes(v)
+	default:
+		text, word, err = a.encodeInteger(v)
+	}
+	if given, ok := v.(string); ok && given == text {
+		return v, word, err // it needs no copy
+	}
+	return text, word, err
+}
+
+func isSequence(v reflect.Value) bool {
+	return v.Kind() == reflect.String || v.Kind() == reflect.Slice || v.Kind() == reflect.Array
+}
+
+func (a atom) encodeBool(v any) (flag bool, word common.Hash, err error) {
+	flag, ok := v.(bool)
+	if !ok {
+		return false, word, mismatch(a.name, v)
+	}
+	if flag {
+		word[common.HashLength-1] = 1
+	}
+	return flag, word, nil
+}
+
+func (a atom) encodeString(v any) (string, common.Hash, error) {
+	s, ok := asString(v)
+	if !ok {
+		return "", common.Hash{}, mismatch(a.name, v)
+	}
+	return s, crypto.Keccak256Hash([]byte(s)), nil
+}
+
+func asString(v any) (string, bool) {
+	if s, ok := v.(jsonString); ok {
+		return string(s), true
+	}
+	s, ok := v.(string)
+	return s, ok
+}
+
+func (a atom) encodeAddress(v any) (standard string, word common.Hash, err error) {
+	b, err := a.toBytes(v)
+	if s, ok := v.(string); ok && err != nil && common.IsHexAddress(s) { // go-ethereum needs no 0x
+		b, err = common.FromHex(s), nil
+	}
+	if err != nil {
+		return "", word, err
+	}
+	if len(b) != common.AddressLength {
+		return "", word, fmt.Errorf("%d bytes are not a valid address", len(b))
+	}
+	standard = checksummed(b)
+	s, fromJSON := v.(jsonString)
+	if fromJSON && string(s) != standard && string(s) != strings.ToLower(standard) {
+		return "", word, errors.New("the address has a wrong checksum or a digit too few: " +
+			"check it for a typing error")
+	}
+	return standard, common.BytesToHash(b), nil
+}
+
+// checksummed writes an address as EIP-55 does. Address.Hex gives the same, but
+// allocates two hashers to do it.
+func checksummed(address []byte) string {
+	text := hex.AppendEncode(append(make([]byte, 0, 42), "0x"...), address)
+	digits := text[2:]
+	hash := crypto.Keccak256Hash(digits)
+	for i, digit := range digits {
+		nibble := hash[i/2] >> (4 - 4*(i%2)) & 0xf
+		if nibble >= 8 && digit >= 'a' {
+			digits[i] -= 'a' - 'A'
 		}
-		b := make([]byte, value.Len())
+	}
+	return string(text)
+}
+
+func (a atom) encodeBytes(v any) (standard string, word common.Hash, err error) {
+	b, err := a.toBytes(v)
+	switch {
+	case err != nil:
+		return "", word, err
+	case a.size == 0:
+		word = crypto.Keccak256Hash(b)
+	case a.size == len(b):
+		copy(word[:], b)
+	default:
+		return "", word, fmt.Errorf("%d bytes are not a valid %s", len(b), a.name)
+	}
+	return hexutil.Encode(b), word, nil
+}
+
+func (a atom) toBytes(v any) (b []byte, err error) {
+	value := reflect.ValueOf(v)
+	switch s, fromJSON := v.(jsonString); {
+	case fromJSON:
+		b, err = s.bytes()
+	case value.Kind() == reflect.String:
+		b, err = hexutil.Decode(value.String())
+	case isSequence(value) && value.Type().Elem() == reflect.TypeFor[byte]():
+		b = make([]byte, value.Len())
 		reflect.Copy(reflect.ValueOf(b), value)
-		return b, true
+	default:
+		return nil, mismatch(a.name, v)
 	}
-	return nil, false
-}
-
-func toInteger(v any) (*big.Int, bool) {
-	switch n := v.(type) {
-	case *big.Int:
-		return n, n != nil
-	case *math.HexOrDecimal256:
-		return (*big.Int)(n), n != nil
-	case float64: // what encoding/json makes of a number
-		exact := -maxExactFloat <= n && n <= maxExactFloat && n == float64(int64(n))
-		return big.NewInt(int64(n)), exact
+	if err != nil {
+		return nil, fmt.Errorf("%w: write it as 0x and pairs of hex digits", mismatch(a.name, v))
 	}
-	switch value := reflect.ValueOf(v); {
-	case value.CanInt():
-		return big.NewInt(value.Int()), true
-	case value.CanUint():
-		return new(big.Int).SetUint64(value.Uint()), true
-	case value.Kind() == reflect.String && 0 < value.Len() && value.Len() <= maxDigits:
-		return math.ParseBig256(value.String())
-	}
-	return nil, false
-}
-
-// fits reports whether typ is an integer type, such as uint8 or int256, that can hold n.
-func fits(typ string, n *big.Int) bool {
-	typ, unsigned := strings.CutPrefix(typ, "u")
-	size, isInteger := strings.CutPrefix(typ, "int")
-	bits, err := strconv.Atoi(size)
-	switch {
-	case !isInteger || err != nil:
-		return false
-	case unsigned:
-		return n.Sign() >= 0 && n.BitLen() <= bits
-	case n.Sign() < 0:
-		return new(big.Int).Not(n).BitLen() < bits
-	}
-	return n.BitLen() < bits
+	return b, nil
 }
