@@ -372,3 +372,15 @@ func TestEachOutcomeGetsOneLogLineAndNoSecret(t *testing.T) {
 	rig.Equal(t, strings.Join(messages, " "),
 		`signed "wallet call refused" "wallet call failed" "delegation given up" "wallet call refused"`)
 }
+
+func TestARevocationByWebhookIsLoggedWithItsUser(t *testing.T) {
+	f := newFixture(rig.New(t))
+	var log bytes.Buffer
+	f.cfg.Receiver = rig.Must(delegation.New(delegation.Config{
+		EnvironmentID: f.EnvironmentID, Secret: "secret", Key: f.key, Store: f.store,
+		Logger: slog.New(slog.NewTextHandler(&log, nil)),
+	}))(t)
+	f.revoke(f.User.Wallet())
+	rig.Equal(t, strings.Count(log.String(), "\n"), 1)
+	rig.Says(t, errors.New(log.String()), "revoked=true", "wallet="+f.User.WalletID, "user="+f.User.ID, "duration=")
+}

@@ -145,6 +145,7 @@ func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 }
 
 func (r *Receiver) save(ctx context.Context, rec *record) *refusal {
+	start, userID := time.Now(), rec.UserID
 	ctx, cancel := context.WithTimeout(ctx, deliveryTimeout)
 	defer cancel()
 	// A share that cannot be used must not replace one that can. Refusing it also
@@ -157,7 +158,11 @@ func (r *Receiver) save(ctx context.Context, rec *record) *refusal {
 		rec = cmp.Or(rewrapped, rec)
 	}
 	current, err := r.records.update(ctx, rec.WalletID, func(stored *record) (*record, error) {
-		if stored != nil && stored.supersedes(rec) {
+		if stored == nil {
+			return rec, nil
+		}
+		userID = cmp.Or(userID, stored.UserID) // a revocation names none
+		if stored.supersedes(rec) {
 			return nil, nil
 		}
 		return rec, nil
@@ -166,7 +171,8 @@ func (r *Receiver) save(ctx context.Context, rec *record) *refusal {
 		return &refusal{http.StatusServiceUnavailable, "the event could not be stored", err}
 	}
 	r.log.InfoContext(ctx, "delegation event stored",
-		"wallet", rec.WalletID, "revoked", rec.Revoked, "superseded", !current)
+		"wallet", rec.WalletID, "user", userID, "duration", time.Since(start),
+		"revoked", rec.Revoked, "superseded", !current)
 	return nil
 }
 

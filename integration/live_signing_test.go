@@ -32,11 +32,11 @@ import (
 func TestLiveDelegatedSigning(t *testing.T) {
 	walletID := os.Getenv("DYNAMIC_TEST_DELEGATED_WALLET_ID")
 	if walletID == "" {
-		t.Skip("opt-in: see docs/wallets.md")
+		t.Skip("opt-in: see docs/protocol.md")
 	}
 	need := func(name string) string {
 		if os.Getenv(name) == "" {
-			t.Fatalf("set %s: see docs/wallets.md", name)
+			t.Fatalf("set %s: see docs/protocol.md", name)
 		}
 		return os.Getenv(name)
 	}

@@ -29,7 +29,7 @@ const (
 )
 
 // lastAssumption is the highest id in docs/protocol.md.
-const lastAssumption = 56
+const lastAssumption = 63
 
 // outOfReach says what a test account cannot supply.
 var outOfReach = map[string][]string{
@@ -43,7 +43,8 @@ var outOfReach = map[string][]string{
 	"a sign-in with more than one step":         {"A30", "A31"},
 	"calls that delete users or reshare keys":   {"A34"},
 	"a rotation of the environment's keys":      {"A36"},
-	"webhooks from Dynamic":                     {"A43", "A44", "A45"},
+	"webhooks from Dynamic":                     {"A43", "A44", "A45", "A63"},
+	"a backup: run TestLiveExport":              {"A57", "A58", "A59", "A60", "A61", "A62"},
 	"a ceremony: run TestLiveDelegatedSigning":  {"A46", "A47", "A48", "A49", "A50", "A51", "A53", "A54"},
 	"the export of a Solana wallet's whole key": {"A52"},
 }

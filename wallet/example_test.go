@@ -2,14 +2,14 @@ package wallet_test
 
 import (
 	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log"
 	"math/big"
-	"net/http"
-	"os"
 	"sync/atomic"
-	"time"
 
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/common/math"
@@ -19,11 +19,9 @@ import (
 	"github.com/holiman/uint256"
 
 	"github.com/stepup-go/stepup"
-	"github.com/stepup-go/stepup/delegation"
-	"github.com/stepup-go/stepup/mpc/node"
 	"github.com/stepup-go/stepup/reauth"
-	"github.com/stepup-go/stepup/reauth/evm"
 	"github.com/stepup-go/stepup/stepuptest"
+	"github.com/stepup-go/stepup/terminal"
 	"github.com/stepup-go/stepup/wallet"
 )
 
@@ -194,90 +192,26 @@ func ExampleConfig_done() {
 	// Output: true 10
 }
 
-// A bot in a real environment, which signs with a wallet that a user has delegated.
-func Example_bot() {
+// A tool exports a key with nothing but its owner's email address.
+func Example_restore() {
 	ctx := context.Background()
-	walletID, nonce := "the id of a delegated wallet", uint64(0)
-
-	environmentID := os.Getenv("DYNAMIC_ENVIRONMENT_ID")
-	key, err := delegation.ParseKey([]byte(os.Getenv("DYNAMIC_DELEGATION_KEY")))
+	sandbox, err := stepuptest.Start("127.0.0.1:0")
 	check(err)
-	receiver, err := delegation.New(delegation.Config{
-		EnvironmentID: environmentID,
-		Secret:        os.Getenv("DYNAMIC_WEBHOOK_SECRET"),
-		Key:           key,
-		Store:         delegation.Dir("/var/lib/bot/delegations"),
-		OnChange:      func(walletID string) { log.Println("delegated or revoked:", walletID) },
-	})
+	defer sandbox.Close()
+	user := sandbox.NewUser()
+	cfg, party, walletID, email, ask := sandbox.Config(), sandbox.Party(), user.WalletID, user.Email, user.Answer
+	cfg.Prompt = stepup.Auto(reauth.Email(ask))
+
+	cfg.SessionKey, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	check(err)
-	server := &http.Server{Addr: "127.0.0.1:8080", Handler: receiver, ReadTimeout: 10 * time.Second}
-	go func() { log.Fatal(server.ListenAndServe()) }()
-
-	grant, err := receiver.Grant(ctx, walletID)
-	check(err) // delegation.ErrNotDelegated until the webhook has come
-
-	party, err := node.Start(ctx, node.Config{Dir: "/opt/bot/mpc"})
-	check(err)
-	defer party.Close()
-
-	chainID := big.NewInt(11155111) // Sepolia
-	payee := common.HexToAddress("0xbBbBBBBbbBBBbbbBbbBbbbbBBbBbbbbBbBbbBBbB")
-	approve := func(ctx context.Context, r wallet.Request) error {
-		switch tx := r.Tx; {
-		case tx == nil || tx.Type() != types.DynamicFeeTxType || len(tx.Data()) > 0:
-			return errors.New("only plain transfers are allowed")
-		case tx.ChainId().Cmp(chainID) != 0 || tx.To() == nil || *tx.To() != payee:
-			return errors.New("only the payee on Sepolia may be paid")
-		case tx.Cost().Cmp(big.NewInt(params.Ether/100)) > 0:
-			return errors.New("the value and the fee come to more than 0.01 ETH")
-		}
-		return receiver.Check(ctx, grant) // fails once the delegation is revoked
-	}
-
-	cfg := stepup.Config{EnvironmentID: environmentID}
 	client, err := stepup.New(cfg)
 	check(err)
-	w, err := wallet.Open(ctx, wallet.Config{
-		Client: client,
-		Party:  party,
-		ID:     grant.WalletID,
-		Share:  grant.Share,
-		Delegation: stepup.Delegation{
-			APIToken:     os.Getenv("DYNAMIC_API_TOKEN"),
-			WalletAPIKey: grant.WalletAPIKey,
-		},
-		Approve: approve,
-	})
+	check(client.SignIn(ctx, reauth.EmailIdentity(email, ask)))
+	w, err := wallet.Open(ctx, wallet.Config{Client: client, Party: party, ID: walletID, Password: terminal.Password})
 	check(err)
 
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
-	defer cancel()
-	signed, err := w.SignTx(ctx, types.NewTx(&types.DynamicFeeTx{
-		Nonce:     nonce,
-		To:        &payee,
-		Value:     big.NewInt(params.Ether / 1000),
-		Gas:       21000,
-		GasFeeCap: big.NewInt(20 * params.GWei),
-		GasTipCap: big.NewInt(params.GWei),
-	}), chainID)
-	if errors.Is(err, delegation.ErrNotDelegated) {
-		return // the owner has revoked the delegation, or replaced it
-	}
+	key, err := w.Export(ctx)
 	check(err)
-	fmt.Println("signed", signed.Hash())
-}
-
-// Where wallet:sign is enforced, a bot signs in as the wallet's owner and proves
-// that identity, with a key that is linked to the owner's account.
-func Example_enforced() {
-	cfg := stepup.Config{EnvironmentID: os.Getenv("DYNAMIC_ENVIRONMENT_ID")}
-
-	signer, err := evm.FromKeystore("sign-in-key.json", os.Getenv("KEYSTORE_PASSWORD"))
-	check(err)
-	cfg.Origin = "https://app.example.com"
-	cfg.Identity = reauth.WalletIdentity(signer)
-	cfg.Prompt = stepup.Auto(reauth.Wallet(signer))
-
-	_, err = stepup.New(cfg)
-	check(err)
+	fmt.Println(key.Address() == w.Address())
+	// Output: true
 }

@@ -13,6 +13,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"strings"
@@ -259,4 +260,16 @@ func TestARestoreShowsNoShareOrPassword(t *testing.T) {
 			t.Errorf("%q is shown in:\n%s", secret, &shown)
 		}
 	}
+}
+
+func TestOnlyOneShareIsFetched(t *testing.T) {
+	r := restoring(t)
+	rewriteUser(r, `"keyShares":[`, `"keyShares":[{"id":"a","backupLocation":"iCloud"},{"id":"b","backupLocation":"dynamic"},`)
+	var asked []byte
+	r.Intercept("/recover", func(req *http.Request, _ http.RoundTripper) (*http.Response, error) {
+		asked = rig.Must(io.ReadAll(req.Body))(t)
+		return nil, io.ErrClosedPipe
+	})
+	rig.Is(t, rig.Err(restore(r)), io.ErrClosedPipe)
+	rig.Equal(t, string(asked), `{"keyShareIds":["b"]}`)
 }
