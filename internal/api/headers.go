@@ -34,7 +34,7 @@ func (h *headers) copyOf(r *Request) *http.Request {
 	if !r.Caller.Authorized && r.Bearer != "" {
 		out.Header.Set(HeaderAuthorization, r.Bearer)
 		if !r.Caller.Cookie && h.cookie.Load() {
-			cookie := sessionCookie + "=" + r.Bearer[len(BearerPrefix):]
+			cookie := SessionCookie + "=" + r.Bearer[len(BearerPrefix):]
 			out.Header["Cookie"] = []string{strings.Join(append(out.Header["Cookie"], cookie), "; ")}
 		}
 	}
@@ -61,7 +61,7 @@ func has(header http.Header, name string) bool {
 }
 
 func isSessionCookie(name string, values []string) bool {
-	return name == "Cookie" && strings.Contains(strings.Join(values, ";"), sessionCookie)
+	return name == "Cookie" && strings.Contains(strings.Join(values, ";"), SessionCookie)
 }
 
 // readableEncodings narrows an Accept-Encoding header to what peekFailure can

@@ -64,7 +64,7 @@ func (r *Reply) Result(out any) (Result, error) {
 	_ = json.Unmarshal(body, &common) // most replies have none of these fields
 	var cookie string
 	for _, c := range r.Cookies() {
-		if c.Name == sessionCookie && c.MaxAge >= 0 {
+		if c.Name == SessionCookie && c.MaxAge >= 0 {
 			cookie = c.Value
 		}
 	}

@@ -20,7 +20,8 @@ const (
 	APITokenPrefix = "dyn_"
 
 	headerRequestID = "X-Dyn-Request-Id"
-	sessionCookie   = "DYNAMIC_JWT_TOKEN"
+	// SessionCookie holds the session in an environment that uses cookies.
+	SessionCookie = "DYNAMIC_JWT_TOKEN"
 )
 
 // Request is one request to the environment, which may take several attempts.

@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	dynamicHost    = "app.dynamicauth.com"
-	defaultBaseURL = "https://" + dynamicHost + "/api/v0"
+	dynamicHost = "app.dynamicauth.com"
+	// DefaultBaseURL is Dynamic's own API.
+	DefaultBaseURL = "https://" + dynamicHost + "/api/v0"
 )
 
 // Area is one of the trees of paths that an environment has.
@@ -35,9 +36,9 @@ type Site struct {
 
 // NewSite checks a base URL, which may be empty for Dynamic's own.
 func NewSite(baseURL, environmentID string) (Site, error) {
-	u, ok := ParsePlainURL(cmp.Or(baseURL, defaultBaseURL))
+	u, ok := ParsePlainURL(cmp.Or(baseURL, DefaultBaseURL))
 	if !ok || u.EscapedPath() != u.Path || mayEscape(u.Path) {
-		return Site{}, errs.Invalid("Config.BaseURL must be a plain URL, such as %s", defaultBaseURL)
+		return Site{}, errs.Invalid("Config.BaseURL must be a plain URL, such as %s", DefaultBaseURL)
 	}
 	if u.Scheme == "http" && !loopback.Is(u.Hostname()) {
 		return Site{}, errs.Invalid("Config.BaseURL must use https, except on loopback")
