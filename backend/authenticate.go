@@ -2,19 +2,21 @@ package backend
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
 	"sync"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/text"
 )
 
-const (
-	sessionCookie  = "DYNAMIC_JWT_TOKEN"
-	elevatedHeader = "X-Dyn-Elevated-Access-Token"
-)
+// maxTries is how many of one request's JWTs are verified, at most. A browser sends
+// several cookies of one name if they were set for different domains or paths.
+const maxTries = 4
 
 var errNoSession = fmt.Errorf("backend: the request has no bearer token and no cookie: %w",
 	stepup.ErrSessionExpired)
@@ -26,16 +28,18 @@ var errNoSession = fmt.Errorf("backend: the request has no bearer token and no c
 // Verify does not ask Dynamic about the session, so a revoked one verifies until
 // it expires. Dynamic refuses it on any call, and so does [stepup.Client.Confirm].
 func (b *Backend) Verify(ctx context.Context, jwt string) (User, error) {
-	s, err := b.verifier.verify(ctx, text.Unquote(jwt))
+	jwt = text.Unquote(jwt)
+	s, err := b.verifier.verify(ctx, jwt)
 	if err != nil {
 		return User{}, err
 	}
-	return s.user(), nil
+	return newUser(s, jwt), nil
 }
 
 // Authenticate passes a request to next only if it has a session that Verify
 // accepts, as a bearer token or in Dynamic's cookie. Otherwise it answers 401, or
-// 503 if Dynamic's keys could not be fetched.
+// 503 if Dynamic's keys could not be fetched. It takes the first that verifies of
+// the bearer token and the cookies, and tries four at most.
 //
 // With the cookie, it answers 403 to a write or a WebSocket handshake from a page
 // that is neither on the server's own origin nor in Config.Audiences. GET, HEAD
@@ -49,15 +53,6 @@ func (b *Backend) Authenticate(next http.Handler) http.Handler {
 		}
 		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, c)))
 	})
-}
-
-// UserFrom returns the user of a request that has passed through Authenticate.
-func UserFrom(ctx context.Context) (User, bool) {
-	c, ok := ctx.Value(callerKey{}).(*caller)
-	if !ok {
-		return User{}, false
-	}
-	return c.session.user(), true
 }
 
 // ClientFrom returns the client of a request that has passed through
@@ -82,6 +77,7 @@ type callerKey struct{}
 type caller struct {
 	backend *Backend
 	session *session
+	jwt     string
 	client  func() *stepup.Client // made on first use, since most handlers need none
 }
 
@@ -90,52 +86,67 @@ func (b *Backend) callerOf(r *http.Request) (*caller, error) {
 	if c, ok := r.Context().Value(callerKey{}).(*caller); ok && c.backend == b {
 		return c, nil
 	}
-	jwt, inCookie := sessionJWT(r)
-	switch {
-	case jwt == "":
-		return nil, errNoSession
-	case inCookie && b.isCrossSite(r):
-		return nil, errCrossSite
-	}
-	s, err := b.verifier.verify(r.Context(), jwt)
+	s, jwt, err := b.findSession(r)
 	if err != nil {
 		return nil, err
 	}
-	elevated := r.Header.Get(elevatedHeader)
-	return &caller{backend: b, session: s, client: sync.OnceValue(func() *stepup.Client {
-		cfg := b.client
-		cfg.Store = &requestStore{
-			shared: tokenRecord(b.store, s.signIn), jwt: jwt, now: cfg.Now, logger: cfg.Logger,
-			pageToken: readPageToken(elevated, s.userID),
-		}
-		// Wallets and passkeys sign the origin of the page, which is the session's audience.
-		if origin, ok := cleanOrigin(s.audience); ok {
-			cfg.Origin = origin
-		}
-		client, err := stepup.New(cfg)
-		if err != nil {
-			panic(err) // New has checked the rest, and a verified JWT is fit for a header
-		}
-		return client
-	})}, nil
+	elevated := r.Header.Get(api.HeaderElevated)
+	client := sync.OnceValue(func() *stepup.Client { return b.newClient(s, jwt, elevated) })
+	return &caller{backend: b, session: s, jwt: jwt, client: client}, nil
 }
 
-// sessionJWT prefers the bearer token, which a page sends on purpose.
-func sessionJWT(r *http.Request) (jwt string, inCookie bool) {
-	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	if strings.EqualFold(scheme, "Bearer") {
-		return text.Unquote(token), false
+// findSession returns the first of r's JWTs that verifies.
+func (b *Backend) findSession(r *http.Request) (_ *session, jwt string, failure error) {
+	failure = errNoSession
+	for i, sent := range sentJWTs(r) {
+		if sent.inCookie && b.origins.isCrossSite(r) {
+			return nil, "", errCrossSite
+		}
+		s, err := b.verifier.verify(r.Context(), sent.jwt)
+		if err == nil {
+			return s, sent.jwt, nil
+		}
+		// A JWT that could not be judged may be good, so that outranks any refusal.
+		if i == 0 || !errors.Is(err, stepup.ErrSessionExpired) {
+			failure = err
+		}
 	}
-	if cookie, err := r.Cookie(sessionCookie); err == nil {
-		return cookie.Value, true
-	}
-	return "", false
+	return nil, "", failure
 }
 
-func (b *Backend) isCrossSite(r *http.Request) bool {
-	// A WebSocket begins with a GET, but then carries writes.
-	if r.Header.Get("Upgrade") != "" {
-		r = &http.Request{Method: http.MethodPost, Host: r.Host, URL: r.URL, Header: r.Header}
+type sentJWT struct {
+	jwt      string
+	inCookie bool
+}
+
+// sentJWTs puts the bearer token first, since a page sends that on purpose.
+func sentJWTs(r *http.Request) (sent []sentJWT) {
+	scheme, token, _ := strings.Cut(r.Header.Get(api.HeaderAuthorization), " ")
+	if token = text.Unquote(token); strings.EqualFold(scheme, "Bearer") && token != "" {
+		sent = append(sent, sentJWT{jwt: token})
 	}
-	return b.sameSite.Check(r) != nil
+	for _, cookie := range r.CookiesNamed(api.SessionCookie) {
+		if cookie.Value != "" && len(sent) < maxTries {
+			sent = append(sent, sentJWT{jwt: cookie.Value, inCookie: true})
+		}
+	}
+	return sent
+}
+
+// newClient returns the client of one request. elevated is the page's own token, if any.
+func (b *Backend) newClient(s *session, jwt, elevated string) *stepup.Client {
+	cfg := b.client
+	cfg.Store = &requestStore{
+		shared: tokensOf(b.store, s.signIn, cfg.Now), jwt: jwt, logger: cfg.Logger,
+		pageToken: readPageToken(elevated, s.userID),
+	}
+	// Wallets and passkeys sign the origin of the page, which is the session's audience.
+	if origin, err := clean.Origin(s.audience); err == nil {
+		cfg.Origin = origin
+	}
+	client, err := stepup.New(cfg)
+	if err != nil {
+		panic(err) // backend.New has checked the rest of cfg
+	}
+	return client
 }

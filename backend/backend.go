@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
-	"net/http"
 	"net/url"
 	"reflect"
 	"strings"
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 )
@@ -38,7 +38,7 @@ type Config struct {
 type Backend struct {
 	client     stepup.Config // without what belongs to one request
 	verifier   *verifier
-	sameSite   *http.CrossOriginProtection
+	origins    originCheck
 	methods    methods
 	store      Store
 	sendLimits []sendLimit
@@ -55,7 +55,7 @@ func New(cfg Config) (*Backend, error) {
 		return nil, err
 	}
 	redirectURL := text.Trim(cfg.RedirectURL)
-	if _, ok := parseWebURL(redirectURL); redirectURL != "" && !ok {
+	if redirectURL != "" && !isWebURL(redirectURL) {
 		return nil, errs.Invalid("backend: Config.RedirectURL must be a whole http or https URL")
 	}
 	store := cfg.Store
@@ -64,22 +64,15 @@ func New(cfg Config) (*Backend, error) {
 	} else if v := reflect.ValueOf(store); v.Kind() == reflect.Pointer && v.IsNil() {
 		return nil, errs.Invalid("backend: Config.Store is a nil pointer: check the error from making it")
 	}
-	// The app's own pages may be on another host than its server.
-	sameSite := http.NewCrossOriginProtection()
-	for _, audience := range audiences {
-		_ = sameSite.AddTrustedOrigin(audience) // it fails if that is no origin, which no page has
-	}
 	return &Backend{
 		client:     client,
 		verifier:   newVerifier(client, audiences),
-		sameSite:   sameSite,
+		origins:    newOriginCheck(audiences),
 		methods:    newMethods(redirectURL),
 		store:      store,
 		sendLimits: sendLimitsFor(client.BaseURL),
 	}, nil
 }
-
-const defaultBaseURL = "https://app.dynamicauth.com/api/v0"
 
 // sharedConfig checks Config.Client, and fills in the defaults that this package reads.
 func sharedConfig(cfg stepup.Config) (stepup.Config, error) {
@@ -92,7 +85,7 @@ func sharedConfig(cfg stepup.Config) (stepup.Config, error) {
 		return cfg, errs.Invalid("backend: Config.Client: %w", err)
 	}
 	cfg.EnvironmentID = strings.ToLower(text.Unquote(cfg.EnvironmentID))
-	cfg.BaseURL = strings.TrimRight(cmp.Or(text.Unquote(cfg.BaseURL), defaultBaseURL), "/")
+	cfg.BaseURL = strings.TrimRight(cmp.Or(text.Unquote(cfg.BaseURL), api.DefaultBaseURL), "/")
 	cfg.Header = cfg.Header.Clone()
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	if cfg.Now == nil {
@@ -101,29 +94,6 @@ func sharedConfig(cfg stepup.Config) (stepup.Config, error) {
 	// The page owns the session, and a refresh would end it.
 	cfg.DisableRefresh, cfg.OnSession = true, nil
 	return cfg, nil
-}
-
-func cleanAudiences(cfg Config) ([]string, error) {
-	given := cfg.Audiences
-	if len(given) == 0 {
-		given = []string{cfg.Client.Origin}
-	}
-	audiences := make([]string, len(given))
-	for i, audience := range given {
-		audience = text.Unquote(audience)
-		if audience == "" || strings.Contains(audience, "*") {
-			return nil, errs.Invalid("backend: set Config.Client.Origin or Config.Audiences to " +
-				"the exact origin of each of the app's pages, such as https://app.example.com")
-		}
-		// A mobile app's audience need not be a web origin, so that is kept as it is.
-		origin, isOrigin := cleanOrigin(audience)
-		if _, isWeb := parseWebURL(audience); isWeb && !isOrigin {
-			return nil, errs.Invalid("backend: each of Config.Audiences must be a scheme and a host " +
-				"with no path, such as https://app.example.com")
-		}
-		audiences[i] = cmp.Or(origin, audience)
-	}
-	return audiences, nil
 }
 
 // Format prints the configuration without its secrets.
@@ -139,25 +109,7 @@ func (b *Backend) Format(f fmt.State, _ rune) {
 	fmt.Fprintf(f, "Backend{EnvironmentID: %q}", b.client.EnvironmentID)
 }
 
-func parseWebURL(raw string) (*url.URL, bool) {
+func isWebURL(raw string) bool {
 	u, err := url.Parse(raw)
-	return u, err == nil && u.Hostname() != "" && (u.Scheme == "https" || u.Scheme == "http")
-}
-
-// cleanOrigin writes an origin as a browser does, and reports whether it is one.
-func cleanOrigin(raw string) (string, bool) {
-	u, ok := parseWebURL(strings.TrimRight(raw, "/"))
-	if !ok || !strings.EqualFold(u.String(), u.Scheme+"://"+u.Host) {
-		return "", false
-	}
-	return u.Scheme + "://" + cleanHost(u), true
-}
-
-// cleanHost returns the host in lower case, and without the scheme's default port.
-func cleanHost(u *url.URL) string {
-	defaultPort := ":443"
-	if u.Scheme == "http" {
-		defaultPort = ":80"
-	}
-	return strings.TrimSuffix(strings.ToLower(u.Host), defaultPort)
+	return err == nil && u.Hostname() != "" && (u.Scheme == "https" || u.Scheme == "http")
 }

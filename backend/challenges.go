@@ -17,8 +17,6 @@ const (
 	// challengesLife is how long a challenge or a pending proof is good for. The
 	// client judges that, on Dynamic's clock; this only frees the space.
 	challengesLife = 10 * time.Minute
-	// restoreTimeout bounds a write that must happen even if the page has gone.
-	restoreTimeout = 5 * time.Second
 )
 
 var errNoChallenge = fmt.Errorf("backend: this sign-in has no such challenge: %w", stepup.ErrProofExpired)
@@ -119,7 +117,7 @@ func (cs challenges) take(ctx context.Context, id string) (c challengeV1, err er
 
 // restore opens a challenge again after take.
 func (cs challenges) restore(ctx context.Context, c challengeV1) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), restoreTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lateWriteTimeout)
 	defer cancel()
 	return cs.add(ctx, c)
 }

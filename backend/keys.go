@@ -1,28 +1,26 @@
 package backend
 
 import (
-	"cmp"
 	"context"
 	"crypto/rsa"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
-	"math/big"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/jwks"
 )
 
 const (
-	// Keys are fetched again in the background at keysDue. So only a server that
-	// was idle reaches keysStale, when a request gives that fetch stalePatience to
-	// show that its key has been withdrawn.
+	// Keys older than keysDue are fetched again in the background. After an idle spell
+	// they may be older than keysStale, and may have been withdrawn long ago, so a
+	// request then waits up to stalePatience for that fetch.
 	keysDue       = 5 * time.Minute
 	keysStale     = 10 * time.Minute
 	stalePatience = 500 * time.Millisecond
@@ -32,8 +30,7 @@ const (
 	fetchPause   = 10 * time.Second
 	fetchTimeout = 5 * time.Second
 
-	maxKeySet  = 1 << 20
-	minKeyBits = 2048
+	maxKeySet = 1 << 20
 )
 
 var (
@@ -125,7 +122,9 @@ func (s *keySet) startFetch() {
 		defer close(done)
 		defer endPatience()
 		defer cancel()
-		keys, err := s.download(ctx)
+		keys, err := guard.Call("Config.Client.Base", func() (map[string]*rsa.PublicKey, error) {
+			return s.download(ctx)
+		})
 		if err != nil {
 			s.logger.Warn("signing keys not fetched", "error", err)
 		}
@@ -148,7 +147,7 @@ func (s *keySet) finishFetch(keys map[string]*rsa.PublicKey, err error) {
 // downloadKeys makes one request. It follows no redirect, because whoever
 // supplies the keys decides who is signed in.
 func downloadKeys(ctx context.Context, cfg *stepup.Config) (map[string]*rsa.PublicKey, error) {
-	url := cfg.BaseURL + "/sdk/" + cfg.EnvironmentID + "/.well-known/jwks"
+	url := cfg.BaseURL + "/sdk/" + cfg.EnvironmentID + "/" + jwks.Path
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return nil, err
@@ -171,33 +170,17 @@ func downloadKeys(ctx context.Context, cfg *stepup.Config) (map[string]*rsa.Publ
 	return parseKeys(io.LimitReader(resp.Body, maxKeySet))
 }
 
-// parseKeys reads a JSON Web Key Set, and passes over keys that RS256 cannot use.
 func parseKeys(r io.Reader) (map[string]*rsa.PublicKey, error) {
-	var set struct {
-		Keys []struct{ Kid, Kty, Alg, Use, N, E string }
-	}
+	var set jwks.Set
 	if json.NewDecoder(r).Decode(&set) != nil {
 		return nil, errors.New("the reply is not a key set, or is over the limit of 1 MiB")
 	}
 	keys := map[string]*rsa.PublicKey{}
-	for _, k := range set.Keys {
-		n, e := parseNumber(k.N), parseNumber(k.E)
-		signs := k.Kty == "RSA" && cmp.Or(k.Alg, "RS256") == "RS256" && cmp.Or(k.Use, "sig") == "sig"
-		if signs && n.BitLen() >= minKeyBits && e.BitLen() < 32 {
-			keys[k.Kid] = &rsa.PublicKey{N: n, E: int(e.Int64())}
-		}
+	for _, key := range set.SigningKeys() {
+		keys[key.ID] = key.Public
 	}
 	if len(keys) == 0 {
 		return nil, errors.New("the key set has no RS256 key of 2048 bits or more")
 	}
 	return keys, nil
-}
-
-// parseNumber returns zero for text that is not base64url.
-func parseNumber(encoded string) *big.Int {
-	decoded, err := base64.RawURLEncoding.DecodeString(strings.TrimRight(encoded, "="))
-	if err != nil {
-		return new(big.Int)
-	}
-	return new(big.Int).SetBytes(decoded)
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/loopback"
 )
 
@@ -22,7 +23,7 @@ type sendLimit struct {
 // three codes a minute for a whole IP address, so a sign-in gets two of them. The
 // sandbox has no such limit to share, and a test types in codes faster than a person.
 func sendLimitsFor(baseURL string) []sendLimit {
-	if u, ok := parseWebURL(baseURL); ok && loopback.Is(u.Hostname()) {
+	if u, ok := api.ParsePlainURL(baseURL); ok && loopback.Is(u.Hostname()) {
 		return []sendLimit{{codes: 2, per: time.Minute, unansweredOnly: true}, {codes: 20, per: sendsLife}}
 	}
 	return []sendLimit{{codes: 2, per: time.Minute}}
@@ -156,7 +157,7 @@ func (s sends) answered(ctx context.Context, challenge string) {
 // edit corrects the count, even if the page has gone. If the store fails, each code
 // still counts for a minute from when it was asked for.
 func (s sends) edit(ctx context.Context, change func([]sendV1) []sendV1) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), restoreTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lateWriteTimeout)
 	defer cancel()
 	_ = s.update(ctx, func(sent *[]sendV1) (time.Duration, error) {
 		*sent = change(*sent)

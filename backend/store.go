@@ -2,10 +2,14 @@ package backend
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/stepup-go/stepup/internal/guard"
 )
 
 // Store keeps the tokens and challenges of every sign-in, as values that expire.
@@ -29,7 +33,20 @@ type Store interface {
 		change func(old []byte) (value []byte, ttl time.Duration, err error)) error
 }
 
-const recordVersion = 1
+const (
+	recordVersion = 1
+	// lateWriteTimeout bounds a write that must happen even if the page has gone.
+	lateWriteTimeout = 5 * time.Second
+)
+
+// digestOf returns a short name for a list of texts, which is safe in a key.
+func digestOf(parts ...string) string {
+	hash := sha256.New()
+	for _, part := range parts {
+		fmt.Fprintf(hash, "%q", part)
+	}
+	return base64.RawURLEncoding.EncodeToString(hash.Sum(nil))
+}
 
 // errUnchanged is how a change tells record.update that there is nothing to write.
 var errUnchanged = errors.New("unchanged")
@@ -48,7 +65,7 @@ type envelope[T any] struct {
 
 // load returns the zero T if nothing is stored.
 func (r record[T]) load(ctx context.Context) (value T, err error) {
-	stored, err := r.store.Load(ctx, r.key)
+	stored, err := guard.Call("Config.Store", func() ([]byte, error) { return r.store.Load(ctx, r.key) })
 	if err != nil {
 		return value, fmt.Errorf("backend: %w", err)
 	}
@@ -58,7 +75,7 @@ func (r record[T]) load(ctx context.Context) (value T, err error) {
 // update changes the record, and keeps it for as long as change says. A life of
 // zero deletes it.
 func (r record[T]) update(ctx context.Context, change func(*T) (life time.Duration, err error)) error {
-	err := r.store.Update(ctx, r.key, func(old []byte) ([]byte, time.Duration, error) {
+	changeBytes := func(old []byte) ([]byte, time.Duration, error) {
 		value, err := r.decode(old)
 		if err != nil {
 			return nil, 0, err
@@ -69,6 +86,9 @@ func (r record[T]) update(ctx context.Context, change func(*T) (life time.Durati
 		}
 		encoded, err := json.Marshal(envelope[T]{recordVersion, value})
 		return encoded, life, err
+	}
+	_, err := guard.Call("Config.Store", func() (any, error) {
+		return nil, r.store.Update(ctx, r.key, changeBytes)
 	})
 	if errors.Is(err, errUnchanged) {
 		return nil

@@ -5,10 +5,8 @@ import (
 	"context"
 	"crypto/rsa"
 	"crypto/sha256"
-	"encoding/base64"
 	"errors"
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -17,29 +15,13 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/jwks"
 )
 
-const (
-	maxJWT = 16 << 10
-	// maxSeen bounds how many JWTs are remembered, to save checking their signatures again.
-	maxSeen = 100_000
-
-	scopeFinished = "user:basic"
-)
-
-// pendingScopes are the steps that a sign-in may still lack: MFA, an emailed
-// link, and profile fields.
-var pendingScopes = []string{"requiresAdditionalAuth", "device:register", "userDataForm"}
-
-// User is the user of a verified session.
-type User struct {
-	// ID is Dynamic's id for the user.
-	ID string
-	// SessionID names the session. It changes when the page refreshes its JWT.
-	SessionID string
-	// Scopes has user:basic, and any words that the environment's access lists add.
-	Scopes []string
-}
+// maxSeen bounds how many JWTs are remembered, to save checking their signatures again.
+const maxSeen = 100_000
 
 // session is what is remembered of a verified JWT. It is never changed, and it
 // does not hold the JWT.
@@ -49,24 +31,7 @@ type session struct {
 	signIn   string
 	audience string
 	expires  time.Time
-	keyID    string
-	key      *rsa.PublicKey
-}
-
-func (s *session) user() User {
-	return User{ID: s.userID, SessionID: s.id, Scopes: strings.Fields(s.scope)}
-}
-
-// tokenClaims covers sessions and elevated tokens.
-type tokenClaims struct {
-	jwt.RegisteredClaims
-	EnvironmentID     string `json:"environment_id"`
-	SessionID         string `json:"sid"`
-	OriginalSessionID string `json:"originalSid"`
-	Scope             string `json:"scope"`
-	// Only an elevated token has one of these.
-	SingleUse      *bool `json:"singleUse"`
-	SingleUseSnake *bool `json:"single_use"`
+	key      jwks.Key
 }
 
 // verifier decides whether a JWT is a finished session of one app.
@@ -83,8 +48,8 @@ type verifier struct {
 func newVerifier(cfg stepup.Config, audiences []string) *verifier {
 	// An environment on the customer's own host may be issued from there.
 	issuers := []string{"app.dynamicauth.com", "app.dynamic.xyz"}
-	if base, err := url.Parse(cfg.BaseURL); err == nil {
-		issuers = append(issuers, cleanHost(base))
+	if base, ok := api.ParsePlainURL(cfg.BaseURL); ok {
+		issuers = append(issuers, base.Host)
 	}
 	for i := range issuers {
 		issuers[i] += "/" + cfg.EnvironmentID
@@ -95,21 +60,26 @@ func newVerifier(cfg stepup.Config, audiences []string) *verifier {
 	seen, _ := lru.New[[sha256.Size]byte, *session](maxSeen) // it fails only for a size below one
 	return &verifier{
 		environmentID: cfg.EnvironmentID, issuers: issuers, audiences: audiences, now: cfg.Now,
-		parser: jwt.NewParser(jwt.WithValidMethods([]string{"RS256"}), jwt.WithStrictDecoding(),
-			jwt.WithExpirationRequired(), jwt.WithTimeFunc(cfg.Now)),
-		keys: &keySet{download: download, now: cfg.Now, logger: cfg.Logger},
-		seen: seen,
+		parser: newParser(jwt.WithExpirationRequired(), jwt.WithTimeFunc(cfg.Now)),
+		keys:   &keySet{download: download, now: cfg.Now, logger: cfg.Logger},
+		seen:   seen,
 	}
 }
 
+func newParser(options ...jwt.ParserOption) *jwt.Parser {
+	strict := []jwt.ParserOption{jwt.WithValidMethods([]string{jwks.Algorithm}), jwt.WithStrictDecoding()}
+	return jwt.NewParser(append(strict, options...)...)
+}
+
+// verify returns the session of a JWT, and remembers it for the next request.
 func (v *verifier) verify(ctx context.Context, token string) (*session, error) {
 	if !fitsHeader(token) {
 		return nil, refuseJWT("it is over the limit of 16 KiB, or has a line end")
 	}
 	digest := sha256.Sum256([]byte(token))
 	if s, ok := v.seen.Get(digest); ok && v.now().Before(s.expires) {
-		key, err := v.keys.key(ctx, s.keyID)
-		if err == nil && (key == s.key || key.Equal(s.key)) {
+		key, err := v.keys.key(ctx, s.key.ID)
+		if err == nil && (key == s.key.Public || key.Equal(s.key.Public)) {
 			return s, nil
 		}
 		v.seen.Remove(digest)
@@ -125,56 +95,58 @@ func (v *verifier) verify(ctx context.Context, token string) (*session, error) {
 }
 
 func (v *verifier) parse(ctx context.Context, token string) (*session, error) {
-	var (
-		claims tokenClaims
-		s      session
-		keyErr error
-	)
-	_, err := v.parser.ParseWithClaims(token, &claims, func(t *jwt.Token) (any, error) {
-		s.keyID, _ = t.Header["kid"].(string)
-		s.key, keyErr = v.keys.key(ctx, s.keyID)
-		return s.key, keyErr
-	})
+	c, key, err := v.checkSignature(ctx, v.parser, token)
 	if err != nil {
-		return nil, explain(cmp.Or(keyErr, err))
+		return nil, err
 	}
-	scopes := strings.Fields(claims.Scope)
 	audience := slices.IndexFunc(v.audiences, func(a string) bool {
-		return slices.Contains(claims.Audience, a)
+		return slices.Contains(c.Audience, a)
 	})
 	switch {
-	case claims.SingleUse != nil || claims.SingleUseSnake != nil:
+	case c.HasSingleUseClaim():
 		return nil, refuseJWT("it is an elevated access token")
-	case claims.EnvironmentID != v.environmentID:
+	case c.EnvironmentID != v.environmentID:
 		return nil, refuseJWT("it is not a session of this environment")
-	case !slices.Contains(v.issuers, claims.Issuer):
+	case !slices.Contains(v.issuers, c.Issuer):
 		return nil, refuseJWT("its issuer is neither Dynamic nor the host of Config.Client.BaseURL")
 	case audience < 0:
 		return nil, refuseJWT("its audience is not in Config.Audiences, or Config.Client.Origin")
-	case claims.Subject == "" || claims.SessionID == "":
+	case c.Subject == "" || c.SessionID == "":
 		return nil, refuseJWT("it names no user, or no session")
-	case !isFinished(scopes):
+	case !c.IsFinished():
 		return nil, refuseJWT("the sign-in is unfinished")
 	}
-	s.userID, s.id, s.scope = claims.Subject, claims.SessionID, claims.Scope
-	s.signIn, s.audience, s.expires = signInOf(&claims), v.audiences[audience], claims.ExpiresAt.Time
-	return &s, nil
+	return &session{
+		userID: c.Subject, id: c.SessionID, scope: *c.Scope,
+		signIn:   digestOf(c.EnvironmentID, c.Subject, c.SignInID()),
+		audience: v.audiences[audience], expires: c.ExpiresAt.Time, key: key,
+	}, nil
+}
+
+// checkSignature returns the claims of a JWT that one of the environment's keys
+// signed, and that key.
+func (v *verifier) checkSignature(ctx context.Context, parser *jwt.Parser,
+	token string) (*claims.Claims, jwks.Key, error) {
+	var (
+		c      claims.Claims
+		key    jwks.Key
+		keyErr error
+	)
+	_, err := parser.ParseWithClaims(token, &c, func(t *jwt.Token) (any, error) {
+		key.ID, _ = t.Header["kid"].(string)
+		key.Public, keyErr = v.keys.key(ctx, key.ID)
+		return key.Public, keyErr
+	})
+	if err != nil {
+		return nil, key, explain(cmp.Or(keyErr, err))
+	}
+	return &c, key, nil
 }
 
 // fitsHeader looks for line ends because they are all that a base64 decoder skips.
 func fitsHeader(token string) bool {
-	return len(token) <= maxJWT && !strings.Contains(token, "\n") && !strings.Contains(token, "\r")
-}
-
-func isFinished(scopes []string) bool {
-	pending := func(scope string) bool { return slices.Contains(pendingScopes, scope) }
-	return slices.Contains(scopes, scopeFinished) && !slices.ContainsFunc(scopes, pending)
-}
-
-func signInOf(c *tokenClaims) string {
-	digest := sha256.Sum256(fmt.Appendf(nil, "%q%q%q",
-		c.EnvironmentID, c.Subject, cmp.Or(c.OriginalSessionID, c.SessionID)))
-	return base64.RawURLEncoding.EncodeToString(digest[:])
+	hasLineEnd := strings.Contains(token, "\n") || strings.Contains(token, "\r")
+	return len(token) <= claims.MaxSize && !hasLineEnd
 }
 
 // explain turns a failure to verify into an error that quotes nothing from the JWT.

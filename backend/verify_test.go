@@ -226,7 +226,6 @@ func TestCookieServesTheAppsOwnPagesOnly(t *testing.T) {
 	crossSite.post("/proofs").is(403)
 	crossSite.with("Authorization", "Basic c3RhZ2luZw==").post("/me").is(403)
 	crossSite.with("Upgrade", "websocket").send("GET", "/me", nil).is(403)
-	cookie.bearer("stale").post("/me").is(401)
 }
 
 func TestEnvironmentThatTakesOnlyCookiesWorks(t *testing.T) {

@@ -1,11 +1,13 @@
 // Package claims reads Dynamic's JWTs.
 //
-// Signatures are not checked, so a claim is never a reason to trust a JWT. The
-// client reads claims to know when to present a token, and the server verifies it.
+// Parse checks no signature, so a claim is never a reason to trust a JWT. The client
+// reads claims only to know when to present a token.
 package claims
 
 import (
+	"cmp"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,12 +17,22 @@ import (
 // MaxSize is the length of the longest token that Parse accepts.
 const MaxSize = 16 << 10
 
+// The words of a session's scope claim. A customer can add words of their own.
+const (
+	// Finished marks a sign-in that has no step left, unless a word below is beside it.
+	Finished = "user:basic"
+
+	WantsMFA     = "requiresAdditionalAuth"
+	WantsDevice  = "device:register"
+	WantsProfile = "userDataForm"
+)
+
 var (
 	errTooLarge  = errors.New("it is over the limit of 16 KiB")
 	errMalformed = errors.New("it is not a JWT")
 )
 
-// Claims holds what the client reads from a session or an elevated token.
+// Claims holds what the SDK reads from a session or an elevated token.
 type Claims struct {
 	jwt.RegisteredClaims
 	Scope          *string          `json:"scope"`
@@ -61,9 +73,30 @@ func (c *Claims) Scopes() []string {
 	return append([]string{}, strings.Fields(*c.Scope)...)
 }
 
-// IsSingleUse reports whether either spelling of the claim is true.
+// IsFinished reports whether the scope is that of a sign-in with no step left.
+func (c *Claims) IsFinished() bool {
+	words := c.Scopes()
+	return slices.Contains(words, Finished) && !slices.ContainsFunc(words, IsPending)
+}
+
+// IsPending reports whether a word of the scope names a step that a sign-in lacks.
+func IsPending(word string) bool {
+	return word == WantsMFA || word == WantsDevice || word == WantsProfile
+}
+
+// SignInID returns the id that a session keeps when it is refreshed. If Dynamic
+// sends no originalSid, that is the session's own id, which a refresh changes.
+func (c *Claims) SignInID() string { return cmp.Or(c.OriginalID, c.SessionID) }
+
+// HasSingleUseClaim reports whether either spelling of the claim is present, true or
+// false. Only an elevated token has it.
+func (c *Claims) HasSingleUseClaim() bool { return c.SingleUse != nil || c.SingleUseSnake != nil }
+
+// IsSingleUse reports whether either spelling of the claim is true, or the token is
+// for an export, which is always single-use.
 func (c *Claims) IsSingleUse() bool {
-	return c.SingleUse != nil && *c.SingleUse || c.SingleUseSnake != nil && *c.SingleUseSnake
+	isTrue := func(claim *bool) bool { return claim != nil && *claim }
+	return isTrue(c.SingleUse) || isTrue(c.SingleUseSnake) || slices.Contains(c.Scopes(), "wallet:export")
 }
 
 // Time returns the time of a date claim, or the zero time if it is absent.

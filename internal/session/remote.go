@@ -2,18 +2,16 @@ package session
 
 import (
 	"context"
-	"crypto/rsa"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/big"
 	"net/http"
 
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/jwks"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
@@ -74,19 +72,15 @@ func (r remote) discard(ctx context.Context, s *Session) {
 
 // signed reports whether one of the environment's keys signed s, expired or not.
 func (r remote) signed(ctx context.Context, s *Session) (bool, error) {
-	var set wire.KeySet
-	if _, err := r.api.Do(ctx, api.Call{Method: http.MethodGet, Path: ".well-known/jwks", Out: &set}); err != nil {
+	var set jwks.Set
+	if _, err := r.api.Do(ctx, api.Call{Method: http.MethodGet, Path: jwks.Path, Out: &set}); err != nil {
 		return false, err
 	}
 	var keys jwt.VerificationKeySet
-	for _, key := range set.Keys {
-		n, nErr := base64.RawURLEncoding.DecodeString(key.Modulus)
-		e, eErr := base64.RawURLEncoding.DecodeString(key.Exponent)
-		if nErr == nil && eErr == nil && len(e) <= 4 {
-			keys.Keys = append(keys.Keys, &rsa.PublicKey{N: new(big.Int).SetBytes(n), E: int(new(big.Int).SetBytes(e).Int64())})
-		}
+	for _, key := range set.SigningKeys() {
+		keys.Keys = append(keys.Keys, key.Public)
 	}
 	_, err := jwt.Parse(s.JWT(), func(*jwt.Token) (any, error) { return keys, nil },
-		jwt.WithValidMethods([]string{"RS256"}), jwt.WithoutClaimsValidation())
+		jwt.WithValidMethods([]string{jwks.Algorithm}), jwt.WithoutClaimsValidation())
 	return err == nil, nil
 }

@@ -21,13 +21,10 @@ import (
 	"github.com/stepup-go/stepup/internal/text"
 )
 
-// The words of a session's scope claim. A customer can add words of their own.
+// The steps that a sign-in may wait for, as Session.Wants takes them.
 const (
-	wordFinished = "user:basic"
-
-	WantsMFA     = "requiresAdditionalAuth"
-	WantsDevice  = "device:register"
-	WantsProfile = "userDataForm"
+	WantsMFA    = claims.WantsMFA
+	WantsDevice = claims.WantsDevice
 )
 
 // Errors that match errs.ErrSessionExpired.
@@ -84,27 +81,19 @@ func parse(jwt, environment string) (*Session, error) {
 		return nil, fmt.Errorf("it is a session of another environment, %s", text.Scrub(other))
 	}
 	words := read.Scopes()
-	basic, pending := slices.Contains(words, wordFinished), slices.ContainsFunc(words, isPending)
-	hasUseClaim := read.SingleUse != nil || read.SingleUseSnake != nil
-	if hasUseClaim || !basic && !pending && slices.ContainsFunc(words, isElevated) {
+	basic, pending := slices.Contains(words, claims.Finished), slices.ContainsFunc(words, claims.IsPending)
+	if read.HasSingleUseClaim() || !basic && !pending && slices.ContainsFunc(words, isElevated) {
 		return nil, errors.New("it is an elevated access token, not a user's session")
 	}
 	s := &Session{
 		Bearer: api.BearerPrefix + jwt, User: read.Subject, External: read.Hashes.ExternalUser != "",
-		id: read.SessionID, originalID: read.OriginalID,
+		id: read.SessionID, originalID: read.SignInID(),
 		issued: claims.Unix(read.IssuedAt), expires: claims.Unix(read.ExpiresAt), refreshUntil: claims.Unix(read.RefreshExp),
 	}
-	if s.originalID == "" || s.originalID == s.id {
-		s.originalID = s.id // the same text need not be kept twice
-	}
-	if pending || !basic {
+	if !read.IsFinished() {
 		s.Unfinished = words // nil for a JWT with no scope claim, which is taken as finished
 	}
 	return s, nil
-}
-
-func isPending(word string) bool {
-	return word == WantsMFA || word == WantsDevice || word == WantsProfile
 }
 
 // isElevated reports whether word is in one of Dynamic's families of scopes.
@@ -125,9 +114,9 @@ func (s *Session) UnfinishedError() error {
 }
 
 func (s *Session) describeWants() string {
-	pending := slices.DeleteFunc(slices.Clone(s.Unfinished), func(word string) bool { return !isPending(word) })
+	pending := slices.DeleteFunc(slices.Clone(s.Unfinished), func(word string) bool { return !claims.IsPending(word) })
 	if len(pending) == 0 {
-		return "a step that would add " + wordFinished + " to its scope"
+		return "a step that would add " + claims.Finished + " to its scope"
 	}
 	return text.Scrub(strings.Join(pending, " and "))
 }

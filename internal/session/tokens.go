@@ -79,7 +79,7 @@ func (t Tokens) Parse(res api.Result) (tokenstate.Token, error) {
 	life, scopes := read.ExpiresAt.Sub(issued), read.Scopes()
 	return tokenstate.Token{
 		JWT: res.Token, Scopes: scopes, ExpiresAt: now.Add(life - min(expiryMargin, life/10)),
-		SingleUse: read.IsSingleUse() || slices.Contains(scopes, "wallet:export"),
+		SingleUse: read.IsSingleUse(),
 	}, nil
 }
 

@@ -124,11 +124,3 @@ type RecoveryCodes struct {
 type DeletePasskey struct {
 	PasskeyID string `json:"passkeyId"`
 }
-
-// KeySet is the reply to GET .well-known/jwks, for RSA keys.
-type KeySet struct {
-	Keys []struct {
-		Modulus  string `json:"n"`
-		Exponent string `json:"e"`
-	} `json:"keys"`
-}
