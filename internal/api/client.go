@@ -74,6 +74,9 @@ func (c *Client) Send(r *Request) (*http.Response, error) {
 		}
 		resp, err := send(r)
 		if err != nil {
+			if r.typed && r.attempts > 0 {
+				err = errs.Mark(err, errs.ErrNoReply)
+			}
 			return nil, err
 		}
 		resp.Request = r.HTTP // not the copy, which holds the tokens

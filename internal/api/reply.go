@@ -94,7 +94,7 @@ func (r *Reply) read() ([]byte, error) {
 	body, err := io.ReadAll(io.LimitReader(r.Body, maxBody+1))
 	switch {
 	case err != nil:
-		return nil, r.unknownOutcome(fmt.Errorf("reading the reply: %w", err))
+		return nil, r.unknownOutcome(fmt.Errorf("reading the reply: %w", errs.Mark(err, errs.ErrNoReply)))
 	case len(body) > maxBody:
 		return nil, r.unknownOutcome(errReplyTooLarge)
 	case len(body) > 0 && !json.Valid(body):

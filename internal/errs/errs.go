@@ -24,6 +24,10 @@ var (
 	ErrDeviceRegistration = errors.New("device registration is required: give the emailed link to RegisterDevice")
 )
 
+// ErrNoReply marks one of the SDK's own calls that got no whole reply from Dynamic. It
+// lets backend tell that from a failure of the app's own network.
+var ErrNoReply = errors.New("no reply from Dynamic")
+
 // TooNewError says that none of the user's credentials is as old as Confirm demands.
 // It matches ErrNoMethod.
 type TooNewError struct {
