@@ -48,7 +48,7 @@ func (b *Backend) Authenticate(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		c, err := b.callerOf(r)
 		if err != nil {
-			writeFailure(w, r, b.client.Logger, err)
+			b.writeFailure(w, r, err)
 			return
 		}
 		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, c)))

@@ -31,17 +31,26 @@ type Config struct {
 	RedirectURL string
 	// Store keeps tokens and challenges. The default is NewMemory(64 << 20).
 	Store Store
+	// PageConfirms lets a page answer a challenge of Confirm with a token from Dynamic's
+	// own SDK, and so with Dynamic's own screens. See [Backend.Proofs].
+	//
+	// A token names no operation, so the page must show that. Nor does it say what was
+	// proved: any token for user:update that the user got after the challenge opened
+	// passes, even one from a recovery code. So New refuses this beside
+	// Client.ConfirmMinAge.
+	PageConfirms bool
 }
 
 // Backend verifies the sessions of one Dynamic environment, and acts for their
 // users. It is safe for concurrent use, and needs no closing.
 type Backend struct {
-	client     stepup.Config // without what belongs to one request
-	verifier   *verifier
-	origins    originCheck
-	methods    methods
-	store      Store
-	sendLimits []sendLimit
+	client       stepup.Config // without what belongs to one request
+	verifier     *verifier
+	origins      originCheck
+	methods      methods
+	store        Store
+	sendLimits   []sendLimit
+	pageConfirms bool
 }
 
 // New checks cfg and returns a Backend. It makes no request.
@@ -49,6 +58,10 @@ func New(cfg Config) (*Backend, error) {
 	client, err := sharedConfig(cfg.Client)
 	if err != nil {
 		return nil, err
+	}
+	if cfg.PageConfirms && client.ConfirmMinAge > 0 {
+		return nil, errs.Invalid("backend: set Config.PageConfirms or Config.Client.ConfirmMinAge, " +
+			"not both: a page's token does not say which credential was proved")
 	}
 	audiences, err := cleanAudiences(cfg)
 	if err != nil {
@@ -65,12 +78,13 @@ func New(cfg Config) (*Backend, error) {
 		return nil, errs.Invalid("backend: Config.Store is a nil pointer: check the error from making it")
 	}
 	return &Backend{
-		client:     client,
-		verifier:   newVerifier(client, audiences),
-		origins:    newOriginCheck(audiences),
-		methods:    newMethods(redirectURL),
-		store:      store,
-		sendLimits: sendLimitsFor(client.BaseURL),
+		client:       client,
+		verifier:     newVerifier(client, audiences),
+		origins:      newOriginCheck(audiences),
+		methods:      newMethods(redirectURL),
+		store:        store,
+		sendLimits:   sendLimitsFor(client.BaseURL),
+		pageConfirms: cfg.PageConfirms,
 	}, nil
 }
 

@@ -1,22 +1,26 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/approval"
 )
 
 const (
 	// One sign-in's newest challenges push out its oldest, and never another's.
 	maxChallenges     = 16
 	maxChallengeBytes = 256 << 10
+	// maxCrossed bounds the requests to Dynamic that one answer can cause.
+	maxCrossed = 2
 
-	// challengesLife is how long a challenge or a pending proof is good for. The
-	// client judges that, on Dynamic's clock; this only frees the space.
-	challengesLife = 10 * time.Minute
+	// challengesLife only frees the space. The client judges when a challenge or a
+	// pending proof has expired, on Dynamic's clock.
+	challengesLife = approval.ChallengeLife
 )
 
 var errNoChallenge = fmt.Errorf("backend: this sign-in has no such challenge: %w", stepup.ErrProofExpired)
@@ -29,17 +33,32 @@ type challengeV1 struct {
 	// Pending is from stepup.Pending.MarshalText. A step-up has none until the
 	// page has chosen a credential.
 	Pending string `json:"pending,omitempty"`
+	// Crossed has the proofs that other requests began at the same time as Pending.
+	// Which of them Dynamic handled last is not known, so an answer may be for any.
+	Crossed []string `json:"crossed,omitempty"`
+	// SpentID is the id of the user's record of spent tokens when the challenge opened.
+	// Only a challenge that has one takes a token.
+	SpentID string `json:"spentId,omitempty"`
 }
 
-func (c *challengeV1) pending() (*stepup.Pending, error) {
-	pending := new(stepup.Pending)
-	return pending, pending.UnmarshalText([]byte(c.Pending))
+// proofs returns the saved proofs that wait for an answer.
+func (c challengeV1) proofs() []string {
+	if c.Pending == "" {
+		return nil
+	}
+	return append([]string{c.Pending}, c.Crossed...)
 }
 
-func (c *challengeV1) setPending(pending *stepup.Pending) error {
-	saved, err := pending.MarshalText()
-	c.Pending = string(saved)
-	return err
+// pendings returns the same proofs, parsed.
+func (c challengeV1) pendings() (pendings []*stepup.Pending, err error) {
+	for _, saved := range c.proofs() {
+		pending := new(stepup.Pending)
+		if err := pending.UnmarshalText([]byte(saved)); err != nil {
+			return nil, err
+		}
+		pendings = append(pendings, pending)
+	}
+	return pendings, nil
 }
 
 // challenges holds the open challenges of one sign-in, oldest first. No other
@@ -68,7 +87,10 @@ func withNewest(open []challengeV1, c challengeV1) []challengeV1 {
 
 func sizeOf(open []challengeV1) (bytes int) {
 	for _, c := range open {
-		bytes += len(c.StepUp) + len(c.Pending)
+		bytes += len(c.StepUp)
+		for _, proof := range c.proofs() {
+			bytes += len(proof)
+		}
 	}
 	return bytes
 }
@@ -86,16 +108,36 @@ func (cs challenges) get(ctx context.Context, id string) (challengeV1, error) {
 	return open[i], nil
 }
 
-// replace stores c as the newest, unless its challenge has been closed meanwhile.
-func (cs challenges) replace(ctx context.Context, c challengeV1) error {
+// setPending stores a proof in place of those that the challenge had when it was read,
+// and makes it the newest challenge. It fails if that has been closed meanwhile.
+func (cs challenges) setPending(ctx context.Context, read challengeV1, pending string) error {
+	isReplaced := func(proof string) bool { return proof == pending || slices.Contains(read.proofs(), proof) }
 	return cs.update(ctx, func(open *[]challengeV1) (time.Duration, error) {
-		i := indexOf(*open, c.ID)
+		i := indexOf(*open, read.ID)
 		if i < 0 {
 			return 0, errNoChallenge
 		}
+		c := (*open)[i]
+		crossed := slices.DeleteFunc(c.proofs(), isReplaced)
+		c.Pending, c.Crossed = pending, crossed[:min(len(crossed), maxCrossed)]
 		*open = withNewest(slices.Delete(*open, i, i+1), c)
 		return challengesLife, nil
 	})
+}
+
+// answer has finish answer a challenge. It closes the challenge first, so that two
+// requests cannot both finish it, and opens it again if finish fails.
+func (cs challenges) answer(ctx context.Context, id string, finish func(challengeV1) error) error {
+	c, err := cs.take(ctx, id)
+	if err != nil {
+		return err
+	}
+	if err = finish(c); err == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lateWriteTimeout)
+	defer cancel()
+	return cmp.Or(cs.add(ctx, c), err)
 }
 
 // take closes a challenge and returns it. Of all the requests that try, on any
@@ -113,13 +155,6 @@ func (cs challenges) take(ctx context.Context, id string) (c challengeV1, err er
 		return challengesLife, nil
 	})
 	return c, err
-}
-
-// restore opens a challenge again after take.
-func (cs challenges) restore(ctx context.Context, c challengeV1) error {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lateWriteTimeout)
-	defer cancel()
-	return cs.add(ctx, c)
 }
 
 func indexOf(open []challengeV1, id string) int {

@@ -7,12 +7,15 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -25,15 +28,21 @@ var (
 
 // failure is all that a page is told of an error.
 type failure struct {
-	status  int
-	Code    string `json:"error"`
-	Message string `json:"message,omitempty"`
+	status        int
+	code, message string
+}
+
+type failureReply struct {
+	Code        string    `json:"error"`
+	Message     string    `json:"message,omitempty"`
+	AvailableAt time.Time `json:"availableAt,omitzero"`
 }
 
 var (
 	invalidInput = failure{400, "invalid_input", "The request is not valid."}
 	signedOut    = failure{401, "unauthorized", "Sign in again."}
 	refused      = failure{403, "refused", "Dynamic refused the request."}
+	tooNew       = failure{403, "no_method", "Your credentials were added too recently to confirm this."}
 	internal     = failure{500, "internal", "Something went wrong on the server."}
 	badGateway   = failure{502, "upstream", "The request to Dynamic failed. Try again."}
 	unavailable  = failure{503, "unavailable", "The service is unavailable. Try again shortly."}
@@ -55,6 +64,7 @@ var failures = []struct {
 	{errCodeUsedUp, failure{429, "rate_limited", "There were too many wrong codes. Ask for a new code."}},
 	{stepup.ErrRateLimited, failure{429, "rate_limited", "There were too many attempts. Wait, then try again."}},
 	{stepup.ErrInvalidCode, failure{422, "invalid_code", ""}},
+	{errInvalidToken, failure{422, "invalid_token", "That proof was not accepted. Try again."}},
 	{stepup.ErrProofExpired, failure{404, "challenge_not_found", "That step is unknown or has expired. Start again."}},
 	{stepup.ErrConflict, failure{409, "conflict", "That credential belongs to another account."}},
 	{stepup.ErrInvalidInput, invalidInput},
@@ -64,13 +74,20 @@ var failures = []struct {
 	{stepup.ErrStepUpRequired, refused},
 	{context.DeadlineExceeded, failure{504, "timeout", "The request took too long. Try again."}},
 	{context.Canceled, unavailable},
+	{errs.ErrNoReply, badGateway},
 }
 
-func failureOf(err error) failure {
+func (b *Backend) failureOf(err error) failure {
+	if errors.As(err, new(*errs.TooNewError)) {
+		return tooNew
+	}
 	for _, f := range failures {
 		if errors.Is(err, f.err) {
 			return f.failure
 		}
+	}
+	if raw, ok := errors.AsType[*url.Error](err); ok && strings.HasPrefix(raw.URL, b.client.BaseURL+"/") {
+		return badGateway // the handler's own request to Dynamic
 	}
 	refusal, ok := errors.AsType[*stepup.APIError](err)
 	if !ok {
@@ -85,11 +102,16 @@ func failureOf(err error) failure {
 	return badGateway
 }
 
-func writeFailure(w http.ResponseWriter, r *http.Request, logger *slog.Logger, err error) {
-	f, level := failureOf(err), slog.LevelDebug
+func isAnyOf(err error, targets ...error) bool {
+	return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
+}
+
+func (b *Backend) writeFailure(w http.ResponseWriter, r *http.Request, err error) {
+	f, level := b.failureOf(err), slog.LevelDebug
+	reply := failureReply{Code: f.code, Message: f.message, AvailableAt: availableAt(err)}
 	switch {
 	case f.status == http.StatusBadRequest:
-		f.Message = cmp.Or(whatIsInvalid(err), f.Message)
+		reply.Message = cmp.Or(whatIsInvalid(err), f.message)
 	case f.status == http.StatusUnauthorized:
 		w.Header().Set("WWW-Authenticate", "Bearer")
 	case f.status == http.StatusTooManyRequests:
@@ -102,8 +124,18 @@ func writeFailure(w http.ResponseWriter, r *http.Request, logger *slog.Logger, e
 	if user, ok := UserFrom(r.Context()); ok {
 		attrs = append(attrs, "user", user.ID)
 	}
-	logger.Log(r.Context(), level, "error reply sent", attrs...)
-	writeJSON(w, f.status, f)
+	b.client.Logger.Log(r.Context(), level, "error reply sent", attrs...)
+	writeJSON(w, f.status, reply)
+}
+
+// availableAt returns the first whole second at which a credential will be old enough
+// for Confirm, or the zero time if err does not say.
+func availableAt(err error) time.Time {
+	tooNew, ok := errors.AsType[*errs.TooNewError](err)
+	if !ok {
+		return time.Time{}
+	}
+	return tooNew.At.Add(time.Second - 1).Truncate(time.Second).UTC()
 }
 
 var packagePrefix = regexp.MustCompile(`^(backend|reauth|mfa|passkey|wallet): `)

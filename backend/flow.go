@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -15,11 +16,12 @@ import (
 
 // challengeReply asks the page for a proof.
 type challengeReply struct {
-	Error       string           `json:"error"`
-	Challenge   string           `json:"challenge"`
-	Operation   string           `json:"operation"`
-	Scopes      []stepup.Scope   `json:"scopes"`
-	Credentials []credentialJSON `json:"credentials"`
+	Error        string           `json:"error"`
+	Challenge    string           `json:"challenge"`
+	Operation    string           `json:"operation"`
+	Scopes       []stepup.Scope   `json:"scopes"`
+	Credentials  []credentialJSON `json:"credentials"`
+	AcceptsToken bool             `json:"acceptsToken,omitempty"`
 }
 
 type credentialJSON struct {
@@ -38,10 +40,11 @@ type linkReply struct {
 // flow takes one sign-in's step-ups and links through their steps. Each step may
 // be another request, on another replica.
 type flow struct {
-	client     *stepup.Client
-	methods    methods
-	challenges challenges
-	sends      sends
+	client       *stepup.Client
+	methods      methods
+	challenges   challenges
+	sends        sends
+	pageConfirms *pageConfirms // nil without Config.PageConfirms
 }
 
 // open stores the challenge of a call that needs a proof.
@@ -50,18 +53,23 @@ func (f *flow) open(ctx context.Context, ch *stepup.Challenge) (*challengeReply,
 	if err != nil {
 		return nil, err
 	}
+	c := challengeV1{ID: rand.Text(), StepUp: string(saved)}
+	if err := f.pageConfirms.offer(ctx, ch, &c); err != nil {
+		return nil, err
+	}
 	reply := &challengeReply{
-		Error: "step_up_required", Challenge: rand.Text(), Operation: ch.Operation.String(), Scopes: ch.Scopes,
+		Error: "step_up_required", Challenge: c.ID, Operation: ch.Operation.String(),
+		Scopes: ch.Scopes, Credentials: []credentialJSON{}, AcceptsToken: c.SpentID != "",
 	}
 	for _, cred := range ch.Credentials {
 		if f.methods.find(cred) != nil {
 			reply.Credentials = append(reply.Credentials, credentialJSON{cred.ID, cred.Kind, cred.String()})
 		}
 	}
-	if len(reply.Credentials) == 0 {
+	if len(reply.Credentials) == 0 && !reply.AcceptsToken {
 		return nil, stepup.ErrNoMethod
 	}
-	return reply, f.challenges.add(ctx, challengeV1{ID: reply.Challenge, StepUp: string(saved)})
+	return reply, f.challenges.add(ctx, c)
 }
 
 // saveOwn saves ch if it is a step-up of this user. A handler may hold other
@@ -88,17 +96,19 @@ func (f *flow) link(ctx context.Context, cred stepup.Credential) (*linkReply, er
 	if err != nil {
 		return nil, err
 	}
-	c := challengeV1{ID: rand.Text()}
-	pending, err := f.sends.begin(ctx, c.ID, cred.Kind, func(ctx context.Context) (*stepup.Pending, error) {
+	id := rand.Text()
+	pending, err := f.sends.begin(ctx, id, cred.Kind, func(ctx context.Context) (*stepup.Pending, error) {
 		return f.client.BeginLink(ctx, identity)
 	})
 	if err != nil || pending == nil {
 		return nil, err
 	}
-	if err := c.setPending(pending); err != nil {
+	saved, err := pending.MarshalText()
+	if err != nil {
 		return nil, err
 	}
-	return &linkReply{c.ID, cred.Kind, pending.Data()}, f.challenges.add(ctx, c)
+	c := challengeV1{ID: id, Pending: string(saved)}
+	return &linkReply{id, cred.Kind, pending.Data()}, f.challenges.add(ctx, c)
 }
 
 // choose begins the proof of a credential, or begins it again, and returns what
@@ -108,81 +118,124 @@ func (f *flow) choose(ctx context.Context, id, credentialID string) (data string
 	if err != nil {
 		return "", err
 	}
-	pending, err := c.pending()
+	kind, begin, err := f.howToBegin(ctx, c, credentialID)
 	if err != nil {
 		return "", err
 	}
-	cred := pending.Credential()
-	begin := func(ctx context.Context) (*stepup.Pending, error) {
-		return f.client.Resend(ctx, pending, f.methods.find(cred))
-	}
-
-	isResend := c.StepUp == "" || sendsCode(cred.Kind) && cred.ID == credentialID
-	if !isResend && credentialID == "" {
-		return "", errs.Invalid("backend: post a credential to choose it, or an answer to finish")
-	}
-	if !isResend {
-		ch, err := f.client.ResumeChallenge(ctx, []byte(c.StepUp))
-		if err != nil {
-			return "", err
+	next, err := f.sends.begin(ctx, id, kind, func(ctx context.Context) (*stepup.Pending, error) {
+		// Dynamic sends a code or a nonce to anyone, and so would not notice a sign-out.
+		if err := checkSession(ctx, f.client); err != nil {
+			return nil, errs.Mark(err, errNotBegun)
 		}
-		i := slices.IndexFunc(ch.Credentials, func(offered stepup.Credential) bool {
-			return offered.ID == credentialID && f.methods.find(offered) != nil
-		})
-		if i < 0 {
-			return "", errs.Invalid("backend: the challenge does not list that credential")
-		}
-		cred = ch.Credentials[i]
-		begin = func(ctx context.Context) (*stepup.Pending, error) {
-			return ch.Begin(ctx, cred, f.methods.find(cred))
-		}
-	}
-	next, err := f.sends.begin(ctx, id, cred.Kind, begin)
+		return begin(ctx)
+	})
 	if err != nil || next == nil {
 		return "", err
 	}
-	if err := c.setPending(next); err != nil {
+	saved, err := next.MarshalText()
+	if err != nil {
 		return "", err
 	}
-	return next.Data(), f.challenges.replace(ctx, c)
+	return next.Data(), f.challenges.setPending(ctx, c, string(saved))
 }
 
-// answer finishes a challenge. It takes the challenge out of the store first, so
-// that two requests cannot both finish it, and puts it back if the answer fails.
-func (f *flow) answer(ctx context.Context, id, answer string) error {
-	c, err := f.challenges.take(ctx, id)
-	if err != nil {
-		return err
-	}
-	if err = f.finish(ctx, c, answer); err == nil {
-		return nil
-	}
-	if restoreErr := f.challenges.restore(ctx, c); restoreErr != nil {
-		return restoreErr
-	}
+// checkSession asks Dynamic whether it still accepts the client's session.
+func checkSession(ctx context.Context, client *stepup.Client) error {
+	_, err := client.Credentials(ctx)
 	return err
 }
 
-func (f *flow) finish(ctx context.Context, c challengeV1, answer string) error {
-	if c.Pending == "" {
-		if _, err := f.client.ResumeChallenge(ctx, []byte(c.StepUp)); err != nil {
-			return err
-		}
-		return errs.Invalid("backend: choose a credential before answering")
+// howToBegin returns the kind of the chosen credential, and what begins its proof.
+func (f *flow) howToBegin(ctx context.Context, c challengeV1, credentialID string) (stepup.Kind, beginFunc, error) {
+	pendings, err := c.pendings()
+	if err != nil {
+		return "", nil, err
 	}
-	pending, err := c.pending()
+	isLink := c.StepUp == ""
+	toResend := slices.DeleteFunc(pendings, func(p *stepup.Pending) bool {
+		hasCode := p.Credential().ID == credentialID && sendsCode(p.Credential().Kind)
+		return !isLink && !hasCode
+	})
+	if len(toResend) > 0 {
+		return toResend[0].Credential().Kind, f.resend(toResend), nil
+	}
+	if credentialID == "" {
+		return "", nil, errs.Invalid("backend: post a credential to choose it, or an answer to finish")
+	}
+	ch, err := f.client.ResumeChallenge(ctx, []byte(c.StepUp))
+	if err != nil {
+		return "", nil, err
+	}
+	for _, cred := range ch.Credentials {
+		if method := f.methods.find(cred); cred.ID == credentialID && method != nil {
+			return cred.Kind, func(ctx context.Context) (*stepup.Pending, error) {
+				return ch.Begin(ctx, cred, method)
+			}, nil
+		}
+	}
+	return "", nil, errs.Invalid("backend: the challenge does not list that credential")
+}
+
+// resend begins again the first of pendings that is still good.
+func (f *flow) resend(pendings []*stepup.Pending) beginFunc {
+	return func(ctx context.Context) (next *stepup.Pending, err error) {
+		for _, pending := range pendings {
+			next, err = f.client.Resend(ctx, pending, f.methods.find(pending.Credential()))
+			if !errors.Is(err, stepup.ErrProofExpired) {
+				break
+			}
+		}
+		return next, err
+	}
+}
+
+// answerWithToken finishes a challenge of Confirm with the page's own elevated token.
+func (f *flow) answerWithToken(ctx context.Context, id, token string) error {
+	return f.challenges.answer(ctx, id, func(c challengeV1) error {
+		return f.pageConfirms.approve(ctx, c, token)
+	})
+}
+
+// answer finishes a challenge with the person's answer to its proof.
+func (f *flow) answer(ctx context.Context, id, answer string) error {
+	return f.challenges.answer(ctx, id, func(c challengeV1) error { return f.finishAny(ctx, c, answer) })
+}
+
+// finishAny gives the answer to each of the challenge's proofs, until one takes it.
+func (f *flow) finishAny(ctx context.Context, c challengeV1, answer string) (refusal error) {
+	pendings, err := c.pendings()
 	if err != nil {
 		return err
 	}
+	if len(pendings) == 0 {
+		_, err := f.client.ResumeChallenge(ctx, []byte(c.StepUp)) // it may have expired
+		return cmp.Or(err, errs.Invalid("backend: choose a credential before answering"))
+	}
+	for _, pending := range pendings {
+		switch err := f.finish(ctx, c.ID, pending, answer); {
+		case errors.Is(err, stepup.ErrInvalidCode):
+			refusal = err // the person can try again, whatever has become of the other proofs
+		case isAnyOf(err, stepup.ErrProofExpired, stepup.ErrInvalidInput, errCodeUsedUp):
+			if refusal == nil || errors.Is(refusal, stepup.ErrProofExpired) {
+				refusal = err
+			}
+		default:
+			return err
+		}
+	}
+	return refusal
+}
+
+func (f *flow) finish(ctx context.Context, id string, pending *stepup.Pending, answer string) error {
 	cred := pending.Credential()
-	err = f.client.Finish(ctx, pending, f.methods.find(cred), answer)
-	if err == nil && sendsCode(cred.Kind) {
-		f.sends.answered(ctx, c.ID)
-	}
-	if refusal, ok := errors.AsType[*stepup.APIError](err); ok && strings.HasSuffix(refusal.Code, "verification_attempts") {
+	err := f.client.Finish(ctx, pending, f.methods.find(cred), answer)
+	refusal, isRefusal := errors.AsType[*stepup.APIError](err)
+	switch {
+	case err == nil && sendsCode(cred.Kind):
+		f.sends.answered(ctx, id)
+	case isRefusal && strings.HasSuffix(refusal.Code, "verification_attempts"):
 		return errs.Mark(err, errCodeUsedUp)
-	}
-	if isWrongAnswer(err) {
+	case isRefusal && isWrongAnswer(refusal):
 		return errs.Mark(err, stepup.ErrInvalidCode)
 	}
 	return err
@@ -190,8 +243,7 @@ func (f *flow) finish(ctx context.Context, c challengeV1, answer string) error {
 
 // isWrongAnswer reports whether Dynamic refused an answer for a reason that has no
 // error of its own, as it does a bad signature.
-func isWrongAnswer(err error) bool {
-	refusal, ok := errors.AsType[*stepup.APIError](err)
-	return ok && refusal.Unwrap() == nil &&
+func isWrongAnswer(refusal *stepup.APIError) bool {
+	return refusal.Unwrap() == nil &&
 		(refusal.Status == http.StatusBadRequest || refusal.Status == http.StatusUnprocessableEntity)
 }

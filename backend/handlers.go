@@ -21,10 +21,15 @@ const maxProof = 64 << 10
 //	{"error": "step_up_required", "challenge": ID, "operation": TEXT,
 //	 "scopes": [...], "credentials": [{"id", "kind", "label"}]}
 //
+// With Config.PageConfirms, a challenge of Confirm also has "acceptsToken": true, and
+// its credentials may be empty.
+//
 // Any other error is {"error": CODE, "message": TEXT}, with status 400 for invalid
 // input, 401 for the session, 403 for a refusal, 404 for a challenge that is gone,
 // 409 for a conflict, or 429 with Retry-After. The rest, the app's own errors
 // included, are logged and answered with a 5xx that says nothing of their cause.
+// If Config.Client.ConfirmMinAge leaves no credential, the code is no_method, and
+// "availableAt" says in RFC 3339 when one will be old enough, if that is known.
 //
 // The message of a 400 is the text of the innermost error that wraps
 // stepup.ErrInvalidInput, so a handler can refuse its own input in the same way.
@@ -33,7 +38,7 @@ func (b *Backend) Error(w http.ResponseWriter, r *http.Request, err error) {
 		err = b.writeChallenge(w, r, needed.Challenge)
 	}
 	if err != nil {
-		writeFailure(w, r, b.client.Logger, err)
+		b.writeFailure(w, r, err)
 	}
 }
 
@@ -77,11 +82,16 @@ func (b *Backend) Link(w http.ResponseWriter, r *http.Request, cred stepup.Crede
 //
 //	{"challenge", "credential"}  begins a proof, or sends its code again: 200 {"data": TEXT}
 //	{"challenge", "answer"}      finishes it: 204, or 422 {"error": "invalid_code"}
+//	{"challenge", "token"}       finishes it: 204, or 422 {"error": "invalid_token"}
 //
 // The data is empty for a code. For a wallet it is the message to sign, for a
 // passkey the WebAuthn options, and for a social account the URL to open. The
 // answer is the code, the signature, the JSON of the browser's credential, or the
 // URL at which the person came back to Config.RedirectURL.
+//
+// Only a challenge that has "acceptsToken" takes a token. It must be an elevated token
+// that Dynamic signed for this user and the challenge's scopes, after the challenge
+// opened, and that has neither expired nor answered another challenge.
 func (b *Backend) Proofs() http.Handler {
 	return b.Authenticate(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		b.Error(w, r, b.serveProof(w, r))
@@ -101,15 +111,20 @@ func (b *Backend) serveProof(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if in.Answer != nil {
-		if err = f.answer(r.Context(), in.Challenge, string(*in.Answer)); err == nil {
-			w.WriteHeader(http.StatusNoContent)
+	switch ctx := r.Context(); {
+	case in.Answer != nil:
+		err = f.answer(ctx, in.Challenge, string(*in.Answer))
+	case in.Token != nil:
+		err = f.answerWithToken(ctx, in.Challenge, *in.Token)
+	default:
+		data, err := f.choose(ctx, in.Challenge, in.Credential)
+		if err == nil {
+			writeJSON(w, http.StatusOK, dataReply{data})
 		}
 		return err
 	}
-	data, err := f.choose(r.Context(), in.Challenge, in.Credential)
 	if err == nil {
-		writeJSON(w, http.StatusOK, dataReply{data})
+		w.WriteHeader(http.StatusNoContent)
 	}
 	return err
 }
@@ -119,18 +134,28 @@ func (b *Backend) flowOf(r *http.Request) (*flow, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &flow{
+	s := c.session
+	f := &flow{
 		client:     c.client(),
 		methods:    b.methods,
-		challenges: challengesOf(b.store, c.session.signIn),
-		sends:      sendsOf(b.store, c.session.signIn, b.sendLimits, b.client.Now),
-	}, nil
+		challenges: challengesOf(b.store, s.signIn),
+		sends:      sendsOf(b.store, s.signIn, b.sendLimits, b.client.Now),
+	}
+	if b.pageConfirms {
+		f.pageConfirms = &pageConfirms{
+			client: f.client, userID: s.userID, verifier: b.verifier,
+			spent:  spentTokensOf(b.store, b.client.EnvironmentID, s.userID),
+			tokens: tokensOf(b.store, s.signIn, b.client.Now),
+		}
+	}
+	return f, nil
 }
 
 type proofRequest struct {
 	Challenge  string      `json:"challenge"`
 	Credential string      `json:"credential"`
 	Answer     *answerText `json:"answer"`
+	Token      *string     `json:"token"`
 }
 
 type dataReply struct {
@@ -156,7 +181,7 @@ func readProof(w http.ResponseWriter, r *http.Request) (in proofRequest, err err
 	}
 	if json.Unmarshal(body, &in) != nil || in.Challenge == "" {
 		return in, errs.Invalid(`backend: the body must be JSON with the strings "challenge", ` +
-			`and "credential" or "answer"`)
+			`and "credential", "answer" or "token"`)
 	}
 	return in, nil
 }

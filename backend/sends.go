@@ -35,6 +35,9 @@ const (
 	sendTimeout = 50 * time.Second
 )
 
+// errNotBegun marks the failure of a step that comes before a code is asked for.
+var errNotBegun = errors.New("backend: the proof was not begun")
+
 // sendLimitError says how long a sign-in must wait for its next code.
 type sendLimitError struct{ wait time.Duration }
 
@@ -64,10 +67,13 @@ func sendsOf(store Store, signIn string, limits []sendLimit, now func() time.Tim
 
 func sendsCode(kind stepup.Kind) bool { return kind == stepup.KindEmail || kind == stepup.KindPhone }
 
+// beginFunc begins a proof. It returns nil if there is nothing to prove.
+type beginFunc func(context.Context) (*stepup.Pending, error)
+
 // begin runs a function that begins a proof. If that kind of proof sends a code,
 // it runs only within the limits.
 func (s sends) begin(ctx context.Context, challenge string, kind stepup.Kind,
-	begin func(context.Context) (*stepup.Pending, error)) (*stepup.Pending, error) {
+	begin beginFunc) (*stepup.Pending, error) {
 	if !sendsCode(kind) {
 		return begin(ctx)
 	}
@@ -95,19 +101,18 @@ func (s sends) begin(ctx context.Context, challenge string, kind stepup.Kind,
 }
 
 // sentNothing reports whether a proof surely had no code sent: there was nothing to
-// prove, the session has ended, or it stopped before it asked Dynamic for one.
+// prove, the session or the proof has ended, or it stopped before it asked Dynamic for one.
 func sentNothing(pending *stepup.Pending, err error) bool {
 	if err == nil {
 		return pending == nil
 	}
-	if errors.Is(err, stepup.ErrSessionExpired) {
+	if isAnyOf(err, errNotBegun, stepup.ErrSessionExpired, stepup.ErrProofExpired) {
 		return true
 	}
 	if _, asked := errors.AsType[*stepup.APIError](err); asked {
 		return false
 	}
-	return errors.Is(err, stepup.ErrStepUpRequired) || errors.Is(err, stepup.ErrInvalidInput) ||
-		errors.Is(err, stepup.ErrProofExpired)
+	return isAnyOf(err, stepup.ErrStepUpRequired, stepup.ErrInvalidInput)
 }
 
 func (s sends) reserve(ctx context.Context, send sendV1) error {

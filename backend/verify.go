@@ -23,6 +23,8 @@ import (
 // maxSeen bounds how many JWTs are remembered, to save checking their signatures again.
 const maxSeen = 100_000
 
+var errUnfit = refuseJWT("it is over the limit of 16 KiB, or has a line end")
+
 // session is what is remembered of a verified JWT. It is never changed, and it
 // does not hold the JWT.
 type session struct {
@@ -74,7 +76,7 @@ func newParser(options ...jwt.ParserOption) *jwt.Parser {
 // verify returns the session of a JWT, and remembers it for the next request.
 func (v *verifier) verify(ctx context.Context, token string) (*session, error) {
 	if !fitsHeader(token) {
-		return nil, refuseJWT("it is over the limit of 16 KiB, or has a line end")
+		return nil, errUnfit
 	}
 	digest := sha256.Sum256([]byte(token))
 	if s, ok := v.seen.Get(digest); ok && v.now().Before(s.expires) {
@@ -95,7 +97,7 @@ func (v *verifier) verify(ctx context.Context, token string) (*session, error) {
 }
 
 func (v *verifier) parse(ctx context.Context, token string) (*session, error) {
-	c, key, err := v.checkSignature(ctx, v.parser, token)
+	c, key, err := v.parseSigned(ctx, v.parser, token)
 	if err != nil {
 		return nil, err
 	}
@@ -123,9 +125,18 @@ func (v *verifier) parse(ctx context.Context, token string) (*session, error) {
 	}, nil
 }
 
-// checkSignature returns the claims of a JWT that one of the environment's keys
-// signed, and that key.
-func (v *verifier) checkSignature(ctx context.Context, parser *jwt.Parser,
+// verifySignature returns the claims of any JWT that the environment signed, whatever
+// they say.
+func (v *verifier) verifySignature(ctx context.Context, token string) (*claims.Claims, error) {
+	if !fitsHeader(token) {
+		return nil, errUnfit
+	}
+	c, _, err := v.parseSigned(ctx, newParser(jwt.WithoutClaimsValidation()), token)
+	return c, err
+}
+
+// parseSigned returns the claims of a JWT that parser accepts, and the key that signed it.
+func (v *verifier) parseSigned(ctx context.Context, parser *jwt.Parser,
 	token string) (*claims.Claims, jwks.Key, error) {
 	var (
 		c      claims.Claims

@@ -1,0 +1,49 @@
+// Package approval has what the root package and backend must agree on about Confirm:
+// how an approval is held, and what a saved challenge says about its operation.
+package approval
+
+import (
+	"crypto/rand"
+	"time"
+
+	"github.com/stepup-go/stepup/internal/saved"
+	"github.com/stepup-go/stepup/tokenstate"
+)
+
+const (
+	// Scope is the scope of an approval, which is held like a token. It has a space,
+	// so no scope of a real token can equal it.
+	Scope = "stepup confirm"
+	life  = 5 * time.Minute
+
+	// ChallengeLife is how long a saved challenge or a pending proof is good. It is as
+	// long as Dynamic keeps counting attempts at one code.
+	ChallengeLife = 10 * time.Minute
+)
+
+// New returns an approval that passes one Confirm with this binding. now is the time
+// on Dynamic's clock.
+func New(binding string, now time.Time) tokenstate.Token {
+	return tokenstate.Token{
+		JWT: rand.Text(), Scopes: []string{Scope}, SingleUse: true, ExpiresAt: now.Add(life), For: binding,
+	}
+}
+
+// ChallengeFormat is the format of stepup.Challenge.Save.
+var ChallengeFormat = saved.Format{Name: "saved challenge", Prefix: "c1."}
+
+// Challenge is the part of a saved challenge that an approval is made from.
+type Challenge struct {
+	// Binding names the call that asked.
+	Binding string `json:"for"`
+	Expires int64  `json:"exp"`
+}
+
+// ReadChallenge reads the text of stepup.Challenge.Save.
+func ReadChallenge(text []byte) (c Challenge, err error) {
+	err = ChallengeFormat.Decode(text, &c)
+	return c, err
+}
+
+// SavedAt returns the second at which the challenge was saved, on Dynamic's clock.
+func (c Challenge) SavedAt() time.Time { return time.Unix(c.Expires, 0).Add(-ChallengeLife) }
