@@ -3,7 +3,6 @@ package stepup
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"fmt"
 	"net/http"
 	"slices"
@@ -11,6 +10,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/scopecache"
@@ -18,12 +18,8 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-const (
-	// confirmScope is the scope of an approval for Confirm, which is held like a token.
-	// It has a space, so no scope of a real token can equal it.
-	confirmScope = "stepup confirm"
-	confirmLife  = 5 * time.Minute
-)
+// confirmScope is the scope of an approval for Confirm, which is held like a token.
+const confirmScope = approval.Scope
 
 // approvals makes the challenges of step-ups, and the flows that answer them.
 type approvals struct {
@@ -147,10 +143,7 @@ func (f *approvalFlow) tokenIn(res api.Result, scopes []Scope) (tokenstate.Token
 	}
 	if isConfirm {
 		// The real token could change the user's profile, so it is discarded.
-		token = tokenstate.Token{
-			JWT: rand.Text(), Scopes: []string{confirmScope}, SingleUse: true,
-			ExpiresAt: f.env.clock.Now().Add(confirmLife),
-		}
+		token = approval.New(f.binding, f.env.clock.Now())
 	}
 	if token.SingleUse {
 		token.For = f.binding

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
-	"github.com/stepup-go/stepup/internal/saved"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -104,7 +104,7 @@ func (ch *Challenge) newProof(cred Credential) (*Proof, error) {
 	return p, nil
 }
 
-var challengeFormat = saved.Format{Name: "saved challenge", Letter: "c", Newest: 2}
+var challengeFormat = approval.ChallengeFormat
 
 // challengeV1 is the stored form of a Challenge. It is a Pending whose credential
 // has yet to be chosen.

@@ -3,16 +3,14 @@ package stepup
 import (
 	"fmt"
 	"log/slog"
-	"time"
 
-	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/saved"
 )
 
-// savedLife is how long a Pending or a saved Challenge is good. It is as long as
-// Dynamic keeps counting attempts at one code.
-const savedLife = 10 * time.Minute
+// savedLife is how long a Pending or a saved Challenge is good.
+const savedLife = approval.ChallengeLife
 
 // Purpose is what a proof is for. Most methods use another route for each.
 type Purpose string
@@ -50,14 +48,8 @@ type pendingV1 struct {
 	Unfinished  string       `json:"session,omitempty"`
 }
 
-// Version is 2 for a proof under ConfirmMinAge, so that a release which would not
-// apply the age refuses the text.
-func (v *pendingV1) Version() int {
-	if binding.MinAge(v.For) > 0 {
-		return 2
-	}
-	return 1
-}
+// Version implements saved.Value.
+func (v *pendingV1) Version() int { return approval.Version(v.For) }
 
 type credentialV1 struct {
 	ID          string `json:"id,omitempty"`

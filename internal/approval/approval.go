@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/saved"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -21,16 +22,26 @@ const (
 	ChallengeLife = 10 * time.Minute
 )
 
-// New returns an approval that passes one Confirm with this binding. now is the time
+// New returns an approval that passes one Confirm with this binding name. now is the time
 // on Dynamic's clock.
-func New(binding string, now time.Time) tokenstate.Token {
+func New(name string, now time.Time) tokenstate.Token {
 	return tokenstate.Token{
-		JWT: rand.Text(), Scopes: []string{Scope}, SingleUse: true, ExpiresAt: now.Add(life), For: binding,
+		JWT: rand.Text(), Scopes: []string{Scope}, SingleUse: true, ExpiresAt: now.Add(life), For: name,
 	}
 }
 
 // ChallengeFormat is the format of stepup.Challenge.Save.
-var ChallengeFormat = saved.Format{Name: "saved challenge", Prefix: "c1."}
+var ChallengeFormat = saved.Format{Name: "saved challenge", Letter: "c", Newest: 2}
+
+// Version returns the version of a saved challenge or a pending proof with this binding.
+// It is 2 under ConfirmMinAge, so that a release which would not apply the age refuses
+// the text.
+func Version(name string) int {
+	if binding.MinAge(name) > 0 {
+		return 2
+	}
+	return 1
+}
 
 // Challenge is the part of a saved challenge that an approval is made from.
 type Challenge struct {
@@ -44,6 +55,9 @@ func ReadChallenge(text []byte) (c Challenge, err error) {
 	err = ChallengeFormat.Decode(text, &c)
 	return c, err
 }
+
+// Version implements saved.Value.
+func (c Challenge) Version() int { return Version(c.Binding) }
 
 // SavedAt returns the second at which the challenge was saved, on Dynamic's clock.
 func (c Challenge) SavedAt() time.Time { return time.Unix(c.Expires, 0).Add(-ChallengeLife) }
