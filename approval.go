@@ -42,14 +42,17 @@ func (a *approvals) challenge(snap session.Snapshot, about subject, scopes []Sco
 	}
 }
 
-// spend passes an approval for Confirm, if it is fresh and Dynamic still accepts
-// the session. No request carries such an approval, so nothing else would check that.
-func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
+// checkSession asks Dynamic whether it still accepts the session. No request carries an
+// approval for Confirm, so nothing else would check that.
+func (a *approvals) checkSession(ctx context.Context, snap session.Snapshot, places *pace.Reservation) error {
 	ctx, end := a.ungated.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
 	defer end()
-	if _, _, err := a.ungated.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{}); err != nil {
-		return err
-	}
+	_, _, err := a.ungated.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{})
+	return err
+}
+
+// spend passes an approval for Confirm, if it is fresh.
+func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token) error {
 	if !a.env.clock.Now().Before(approval.ExpiresAt) {
 		return fmt.Errorf("stepup: %w", ErrProofExpired)
 	}

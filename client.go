@@ -30,7 +30,6 @@ package stepup
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 
@@ -164,9 +163,15 @@ func (c *Client) Token(ctx context.Context, scope Scope) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	g, _, err := c.stepUp.obtain(ctx, n)
+	g, snap, err := c.stepUp.obtain(ctx, n)
 	g.places.Release()
-	return g.JWT, err
+	if err == nil {
+		err = c.stepUp.requireProven(ctx, snap, g)
+	}
+	if err != nil {
+		return "", err
+	}
+	return g.JWT, nil
 }
 
 // Confirm asks for a fresh proof for an operation of the app's own, such as a
@@ -189,15 +194,7 @@ func (c *Client) Confirm(ctx context.Context, op Operation) error {
 	}
 	n.op, n.forced = op, true
 	n.binding = binding.WithMinAge(binding.Confirm(op.Action, op.Target), c.approvals.minAge)
-	g, snap, err := c.stepUp.obtain(ctx, n)
-	if err != nil {
-		return err
-	}
-	defer g.places.Release()
-	if err = c.approvals.spend(ctx, snap, g.Token, g.places); err != nil && !errors.Is(err, ErrSessionExpired) {
-		c.stepUp.held.putBack(ctx, snap, g)
-	}
-	return err
+	return c.stepUp.confirm(ctx, n)
 }
 
 func (c *Client) needFor(ctx context.Context, scopes ...Scope) (n need, err error) {

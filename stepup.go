@@ -76,6 +76,47 @@ func (s *stepUp) obtainForLater(ctx context.Context, n need, binding string) (se
 	return snap, s.sessions.Tokens.Add(ctx, snap, g.Token)
 }
 
+// confirm obtains an approval for Confirm, and spends it if Dynamic accepts the session.
+func (s *stepUp) confirm(ctx context.Context, n need) error {
+	// A JWT that Dynamic has yet to accept may be one that a refresh has ended. It is
+	// checked first, so that it cannot take an approval away from the live session.
+	held, isHeld := n.snap.Find(n.want(scopeUserUpdate))
+	checkFirst := isHeld && !s.sessions.Proven()
+	if checkFirst {
+		if err := s.approvals.checkSession(ctx, n.snap, nil); err != nil {
+			return err
+		}
+	}
+	g, snap, err := s.obtain(ctx, n)
+	if err != nil {
+		return err
+	}
+	defer g.places.Release()
+	if !checkFirst || g.JWT != held.JWT {
+		err = s.approvals.checkSession(ctx, snap, g.places)
+	}
+	if err == nil {
+		err = s.approvals.spend(ctx, snap, g.Token)
+	}
+	if err != nil && !errors.Is(err, ErrSessionExpired) {
+		s.held.putBack(ctx, snap, g)
+	}
+	return err
+}
+
+// requireProven is for a token that is about to be used without the session. If Dynamic
+// has yet to accept this client's JWT, it asks now, and puts g back if that fails.
+func (s *stepUp) requireProven(ctx context.Context, snap session.Snapshot, g grant) error {
+	if g.JWT == "" || s.sessions.Proven() {
+		return nil
+	}
+	_, err := s.checker.ungated.credentials(ctx, snap, nil)
+	if err != nil {
+		s.held.putBack(ctx, snap, g)
+	}
+	return err
+}
+
 // challenge returns the challenge that would meet n, or nil if none is needed.
 func (s *stepUp) challenge(ctx context.Context, n need) (*Challenge, error) {
 	n.ahead = true

@@ -120,6 +120,11 @@ func (t *transport) firstToken(r *session.Request, g *gate) (token grant, scope 
 // sendWith sends r with one token, and reports whether Dynamic asked for a step-up.
 func (t *transport) sendWith(r *session.Request, scope Scope, token grant) (resp *http.Response, wantsStepUp bool, err error) {
 	defer token.places.Release()
+	if r.Caller.IsAPIToken() { // Dynamic will not see the session
+		if err := t.stepUp.requireProven(r.Context(), r.Snapshot, token); err != nil {
+			return nil, false, err
+		}
+	}
 	r.Scope, r.Token, r.SingleUse, r.MayHaveRun = string(scope), token.JWT, token.SingleUse, false
 	r.Places = cmp.Or(token.places, r.Places)
 

@@ -110,6 +110,10 @@ func (m *Manager) LastSignInID() string {
 	return ""
 }
 
+// Proven reports whether Dynamic has accepted a session from this client. It is also
+// true of a client that was never given a JWT, and so takes what its store holds.
+func (m *Manager) Proven() bool { return !m.reader.access.Load().unproven }
+
 // Reload is Load for a call that began with an earlier snapshot. It fails with
 // ErrUserChanged if that sign-in has ended.
 func (m *Manager) Reload(ctx context.Context, began Snapshot) (Snapshot, error) {
