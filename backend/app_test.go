@@ -35,6 +35,10 @@ func newApp(r *rig.Rig, options ...func(*backend.Config)) *app {
 	a := &app{r, rig.Must(backend.New(cfg))(r.T), http.NewServeMux()}
 	a.mux.Handle("/proofs", a.Proofs())
 	a.handle("/me", func(*http.Request, *stepup.Client) error { return nil })
+	a.handle("/credentials", func(req *http.Request, c *stepup.Client) error {
+		return rig.Err(c.Credentials(req.Context()))
+	})
+	a.handle("/signout", func(req *http.Request, c *stepup.Client) error { return c.SignOut(req.Context()) })
 	a.handle("/export", func(req *http.Request, c *stepup.Client) error { return r.Export(req.Context(), c) })
 	a.handle("/unlink/{id}", func(req *http.Request, c *stepup.Client) error {
 		return c.Unlink(req.Context(), req.PathValue("id"))
@@ -97,9 +101,9 @@ type reply struct {
 	header http.Header
 	body   string
 
-	Error, Message, Challenge, Operation, Kind, Data string
-	Scopes                                           []string
-	Credentials                                      []struct{ ID, Kind, Label string }
+	Error, Message, Challenge, Operation, Kind, Data, AvailableAt string
+	Scopes                                                        []string
+	Credentials                                                   []struct{ ID, Kind, Label string }
 }
 
 func (p page) send(method, path string, body []byte) reply {

@@ -136,6 +136,9 @@ func sentJWTs(r *http.Request) (sent []sentJWT) {
 // newClient returns the client of one request. elevated is the page's own token, if any.
 func (b *Backend) newClient(s *session, jwt, elevated string) *stepup.Client {
 	cfg := b.client
+	// Given as Config.Session, the JWT counts as unproven until Dynamic accepts it. The
+	// client then checks it before it uses a token where Dynamic sees no session.
+	cfg.Session = jwt
 	cfg.Store = &requestStore{
 		shared: tokensOf(b.store, s.signIn, cfg.Now), jwt: jwt, logger: cfg.Logger,
 		pageToken: readPageToken(elevated, s.userID),

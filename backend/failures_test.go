@@ -36,6 +36,7 @@ func TestEveryErrorHasAStatusAndLeaksNothing(t *testing.T) {
 		{stepup.ErrDeviceRegistration, 401, "unauthorized"},
 		{stepup.ErrAnotherMethod, 403, "no_method"},
 		{stepup.ErrNoMethod, 403, "no_method"},
+		{new(errs.TooNewError), 403, "no_method"},
 		{stepup.ErrStepUpRequired, 403, "refused"},
 		{&stepup.APIError{Status: 403, Message: "inside"}, 403, "refused"},
 		{stepup.ErrProofExpired, 404, "challenge_not_found"},
@@ -55,6 +56,7 @@ func TestEveryErrorHasAStatusAndLeaksNothing(t *testing.T) {
 		logged.Reset()
 		got := p.post(path).is(c.status)
 		rig.Equal(t, got.Error, c.code)
+		rig.Equal(t, got.AvailableAt, "")
 		rig.Equal(t, got.Message == "", c.status == 422)
 		rig.Equal(t, got.header.Get("Retry-After") != "", c.status == 429)
 		rig.Equal(t, strings.Contains(logged.String(), "level=ERROR"), c.status >= 500)
@@ -107,12 +109,12 @@ func TestCallThatThePacerCannotFitAnswers429(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		r.Cfg.Pacer = stepup.NewPacer(stepup.Limit{Requests: 5, Per: time.Minute})
 		a := newApp(r)
-		a.handle("/credentials", func(r *http.Request, c *stepup.Client) error {
+		a.handle("/soon", func(r *http.Request, c *stepup.Client) error {
 			ctx, cancel := context.WithTimeout(r.Context(), time.Second)
 			defer cancel()
 			return rig.Err(c.Credentials(ctx))
 		})
-		got := statuses(8, func(int) reply { return a.signIn().post("/credentials") })
+		got := statuses(8, func(int) reply { return a.signIn().post("/soon") })
 		rig.Equal(t, [2]int{got[200], got[429]}, [2]int{5, 3})
 	})
 }

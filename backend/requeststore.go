@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// requestLogin is the Login of every request's client. Sign-ins are told apart
-	// by their keys in the Store.
+	// requestLogin is the id in the Login of every request's client. Sign-ins are
+	// told apart by their keys in the Store.
 	requestLogin = "request"
 	// signOutPatience is how long a sign-out waits for the Store to drop its tokens.
 	signOutPatience = 500 * time.Millisecond
@@ -145,7 +145,7 @@ func (s *requestStore) withRequest(state tokenstate.State) tokenstate.State {
 	if s.signedOut.Load() {
 		return tokenstate.State{}
 	}
-	state.Session, state.Login = s.jwt, requestLogin
+	state.Session, state.Login = s.jwt, lineage.Start(requestLogin, s.jwt).String()
 	// The page's token comes last, so that a page which repeats its request with a spent
 	// token still gets the benefit of the challenge that it has just answered.
 	if s.pageToken.JWT != "" && !s.pageTokenGone.Load() {

@@ -8,7 +8,9 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stepup-go/stepup"
@@ -222,4 +224,58 @@ func TestAnsweredCodeIsRecordedOnlyWhereALimitReadsIt(t *testing.T) {
 			rig.Equal(t, strings.Contains(fmt.Sprint(store.values()), `"answered"`), onLoopback)
 		})
 	}
+}
+
+// crossSends has two requests choose at once. The first is held up before Dynamic gets
+// its send, or before it gets the reply, until the second is done.
+func crossSends(t *testing.T, r *rig.Rig, holdsReply bool, second stepup.Kind) (page, reply) {
+	var sends atomic.Int32
+	release := make(chan struct{})
+	r.Intercept("/create", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		switch isFirst := sends.Add(1) == 1; {
+		case isFirst && holdsReply:
+			defer func() { <-release }()
+		case isFirst:
+			<-release
+		}
+		return next.RoundTrip(req)
+	})
+	p := newApp(r).signIn()
+	ch, first := p.post("/withdraw/5"), make(chan reply)
+	go func() { first <- p.choose(ch, stepup.KindEmail) }()
+	synctest.Wait()
+	p.choose(ch, second).is(200)
+	close(release)
+	rig.Equal(t, (<-first).status, 200)
+	return p, ch
+}
+
+func TestNewestCodeIsGoodWhenTwoSendsCross(t *testing.T) {
+	for _, holdsReply := range []bool{true, false} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			p, ch := crossSends(t, r, holdsReply, stepup.KindEmail)
+			p.answer(ch, "12345x").is(422)
+			p.answer(ch, p.app.lastCode(r.User.Email)).is(204)
+			p.answer(ch, r.Inbox(r.User.Email)[0].Code).is(404)
+			p.post("/withdraw/5").is(200)
+			p.post("/withdraw/5").challenged()
+		})
+	}
+}
+
+func TestSlowSendDoesNotUndoAChangeOfMind(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.Add(stepup.Credential{Kind: stepup.KindPhone, CallingCode: "1", Country: "US", Phone: "5551234242"})
+		p, ch := crossSends(t, r, true, stepup.KindPhone)
+		p.answer(ch, p.app.lastCode("+15551234242")).is(204)
+	})
+}
+
+func TestResendReplacesBothCodesThatCrossed(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		p, ch := crossSends(t, r, true, stepup.KindEmail)
+		time.Sleep(time.Minute)
+		p.prove(ch, stepup.KindEmail)
+		r.Count(rig.Verify, 1)
+	})
 }

@@ -199,7 +199,7 @@ func TestPagesTokenNeverPassesConfirm(t *testing.T) {
 func TestSignOutRevokesTheSessionAndDropsItsTokens(t *testing.T) {
 	store := newSpyStore()
 	a := newApp(rig.New(t), withStore(store))
-	a.handle("/signout", func(r *http.Request, c *stepup.Client) error {
+	a.handle("/leave", func(r *http.Request, c *stepup.Client) error {
 		rig.OK(t, c.SignOut(r.Context()))
 		rig.Equal(t, rig.Must(c.Session(r.Context()))(t), "")
 		return nil
@@ -207,7 +207,7 @@ func TestSignOutRevokesTheSessionAndDropsItsTokens(t *testing.T) {
 	p, other := a.signIn(), a.signIn()
 	p.prove(p.post("/export"), stepup.KindEmail)
 	rig.Equal(t, len(store.tokens(t)), 1)
-	p.post("/signout").is(200)
+	p.post("/leave").is(200)
 	rig.Equal(t, len(store.tokens(t)), 0)
 	p.post("/export").is(401)
 	other.post("/export").challenged()
@@ -218,7 +218,6 @@ func TestSignOutRevokesEvenWhileTheStoreIsDown(t *testing.T) {
 		store := newSpyStore()
 		store.failure = tokenstate.ErrUnavailable
 		a := newApp(r, withStore(store))
-		a.handle("/signout", func(r *http.Request, c *stepup.Client) error { return c.SignOut(r.Context()) })
 		p := a.signIn()
 		p.post("/signout").is(200)
 		p.on(newApp(r)).post("/export").is(401)
@@ -274,4 +273,59 @@ func TestSocialProofFinishesOnlyWhereItBegan(t *testing.T) {
 	phone.answer(phones, callback).is(400)
 	laptop.answer(laptops, callback).is(204)
 	phone.post("/withdraw/5").challenged()
+}
+
+func TestEndedJWTCannotUseItsSignInsTokenWhereDynamicSeesNoSession(t *testing.T) {
+	for _, singleUse := range []bool{true, false} {
+		a := newApp(rig.New(t))
+		a.SetPolicy(stepup.ScopeWalletSign, stepuptest.Policy{Enforced: true, SingleUse: singleUse})
+		a.handle("/sign", func(r *http.Request, c *stepup.Client) error {
+			request := stepup.SignRequest{WalletID: a.User.WalletID, Message: "hello", Delegation: a.User.Delegation()}
+			return rig.Closed(c.OpenSigningRoom(r.Context(), request))
+		})
+		a.handle("/token", func(r *http.Request, c *stepup.Client) error {
+			return rig.Err(c.Token(r.Context(), stepup.ScopeWalletSign))
+		})
+		p := a.signIn()
+		for _, action := range []string{"/sign", "/token"} {
+			a.Advance(11 * time.Minute)
+			ended := p
+			p.prove(p.post(action), stepup.KindEmail)
+			p = p.refresh()
+			ended.post(action).is(401)
+			p.post(action).is(200)
+		}
+		own := p.ownToken(stepup.ScopeWalletSign)
+		a.User.RevokeSessions()
+		p.post("/sign").is(401)
+		p.with(elevated, own).post("/sign").is(401)
+		rig.Equal(t, len(a.Rooms()), 1)
+	}
+}
+
+func TestEndedJWTLeavesTheLiveSessionItsApproval(t *testing.T) {
+	a := newApp(rig.New(t))
+	ended := a.signIn()
+	ended.prove(ended.post("/withdraw/5"), stepup.KindEmail)
+	p := ended.refresh()
+	ended.post("/withdraw/5").is(401)
+	before := len(a.Requests(""))
+	p.post("/withdraw/5").is(200)
+	a.Count("", before+1)
+}
+
+func TestSignedOutSessionBeginsNoProof(t *testing.T) {
+	a := newApp(rig.New(t))
+	a.SetPolicy(stepup.ScopeCredentialLink, stepuptest.Policy{})
+	wallet, _ := newWallet(t)
+	a.User.Add(wallet)
+	p := a.signIn()
+	ch := p.post("/export")
+	link := p.postJSON("/link", stepup.Credential{Kind: stepup.KindEmail, Email: "new@example.com"}).is(202)
+	p.post("/signout").is(200)
+	p.choose(ch, stepup.KindEmail).is(401)
+	p.choose(ch, stepup.KindWallet).is(401)
+	p.choose(link, "").is(401)
+	rig.Equal(t, [2]int{len(a.Inbox(a.User.Email)), len(a.Inbox("new@example.com"))}, [2]int{0, 1})
+	a.Count("GET nonce", 0)
 }

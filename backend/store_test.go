@@ -61,6 +61,15 @@ func (s *spyStore) values() map[string]string {
 	return maps.Clone(s.current)
 }
 
+// lose deletes the values whose keys begin with prefix.
+func (s *spyStore) lose(t *testing.T, prefix string) {
+	for key := range s.values() {
+		if strings.HasPrefix(key, prefix) {
+			put(t, s, key, "", 0)
+		}
+	}
+}
+
 func (s *spyStore) saw(secret string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -1,6 +1,7 @@
 package backend_test
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/x509"
@@ -9,6 +10,7 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync"
 	"testing"
@@ -228,6 +230,79 @@ func TestCookieServesTheAppsOwnPagesOnly(t *testing.T) {
 	crossSite.with("Upgrade", "websocket").send("GET", "/me", nil).is(403)
 }
 
+func TestCookieFromThePlainHTTPTwinOfTheServerIsRefused(t *testing.T) {
+	r := rig.New(t)
+	for _, c := range []struct {
+		scheme, header, value, audience string
+		status                          int
+	}{
+		{scheme: "https", status: 403},
+		{scheme: "http", header: "X-Forwarded-Proto", value: "https", status: 403},
+		{scheme: "http", header: "Forwarded", value: `for=192.0.2.1;Proto="https"`, status: 403},
+		{scheme: "http", audience: "https://api.example.com", status: 403},
+		{scheme: "https", audience: "http://api.example.com", status: 200},
+		{scheme: "http", status: 200},
+	} {
+		a := newApp(r, func(cfg *backend.Config) {
+			cfg.Audiences = []string{stepuptest.Origin, cmp.Or(c.audience, stepuptest.Origin)}
+		})
+		req, w := httptest.NewRequest(http.MethodPost, c.scheme+"://api.example.com/me", nil), httptest.NewRecorder()
+		req.Header = http.Header{
+			"Origin": {"http://api.example.com"}, "Cookie": {"DYNAMIC_JWT_TOKEN=" + r.Cfg.Session}, c.header: {c.value},
+		}
+		if a.mux.ServeHTTP(w, req); w.Code != c.status {
+			t.Errorf("%+v: status %d", c, w.Code)
+		}
+	}
+}
+
+func TestFirstJWTThatVerifiesIsUsed(t *testing.T) {
+	a := newApp(rig.New(t))
+	expired := a.signIn().jwt()
+	a.Advance(3 * time.Hour)
+	good := a.signIn().jwt()
+	cookies := func(jwts ...string) page {
+		return page{a, a.User, http.Header{"Cookie": {"DYNAMIC_JWT_TOKEN=" + strings.Join(jwts, "; DYNAMIC_JWT_TOKEN=")}}}
+	}
+	cookies(expired, good).post("/credentials").is(200)
+	cookies("", "x", "y", expired, good).post("/credentials").is(200)
+	cookies("w", "x", "y", "z", good).post("/credentials").is(401)
+	for _, bearer := range []string{"undefined", "", expired} {
+		cookies(good).bearer(bearer).post("/credentials").is(200)
+		cookies(good).bearer(bearer).with("Origin", "https://other.example").post("/me").is(403)
+		cookies(expired).bearer(bearer).post("/me").is(401)
+	}
+
+	other := a.NewUser()
+	a.handle("/other", func(r *http.Request, _ *stepup.Client) error {
+		user, _ := backend.UserFrom(r.Context())
+		rig.Equal(t, user.ID, other.ID)
+		return nil
+	})
+	cookies(good).bearer(other.Config().Session).post("/other").is(200)
+}
+
+func TestClaimsAreThoseOfTheVerifiedJWT(t *testing.T) {
+	r := rig.New(t)
+	serveKeys(r, jwk(&testKey().PublicKey, ""))
+	a, token := newApp(r), sign(t, session(r, jwt.MapClaims{"email": "ada@example.com"}))
+	hasClaims := func(user backend.User) {
+		var claims struct{ Sub, Email string }
+		rig.OK(t, user.Claims(&claims))
+		rig.Equal(t, claims.Sub+" "+claims.Email, "ada ada@example.com")
+		rig.Says(t, user.Claims(claims), "non-pointer")
+		rig.Equal(t, strings.Contains(fmt.Sprintf("%v %+v %#v", user, user, user), "eyJ"), false)
+	}
+	hasClaims(rig.Must(a.Verify(t.Context(), `"`+token+`"`))(t))
+	a.handle("/claims", func(r *http.Request, _ *stepup.Client) error {
+		user, _ := backend.UserFrom(r.Context())
+		hasClaims(user)
+		return nil
+	})
+	a.signIn().bearer(token).post("/claims").is(200)
+	rig.Says(t, backend.User{}.Claims(new(any)), "no claims")
+}
+
 func TestEnvironmentThatTakesOnlyCookiesWorks(t *testing.T) {
 	r := rig.New(t)
 	r.Configure(stepuptest.Settings{CookieOnly: true})
@@ -249,6 +324,10 @@ func TestConfigIsCheckedAtOnce(t *testing.T) {
 		"Origin":        func(c *backend.Config) { c.Client.Origin = "" },
 		"exact":         func(c *backend.Config) { c.Audiences = []string{"https://*.example.com"} },
 		"no path":       func(c *backend.Config) { c.Audiences = []string{"https://app.example.com/login"} },
+		"is a list":     func(c *backend.Config) { c.Audiences = []string{"app.example.com,admin.example.com"} },
+		"own item":      func(c *backend.Config) { c.Audiences = []string{"https://a.example, https://b.example"} },
+		"comma":         func(c *backend.Config) { c.Client.Origin = "https://a.example,b.example" },
+		"not both":      func(c *backend.Config) { c.PageConfirms, c.Client.ConfirmMinAge = true, time.Hour },
 		"RedirectURL":   func(c *backend.Config) { c.RedirectURL = "/callback" },
 		"nil pointer":   func(c *backend.Config) { c.Store = (*spyStore)(nil) },
 		"Store":         func(c *backend.Config) { c.Client.Store = new(tokenstate.Memory) },

@@ -123,7 +123,7 @@ func (o *signOut) endStored(ctx context.Context, stored record) error {
 		return nil // the client has signed in again already
 	}
 	a := o.before
-	if a.unproven && sameUser(stored.session, a.given) {
+	if a.unproven && !a.allows(stored) && sameUser(stored.session, a.given) {
 		// The store is this client's to sign out only if Dynamic accepts its JWT.
 		if err := o.remote.verify(ctx, a.given); err == nil {
 			a = a.withProof()
