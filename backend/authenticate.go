@@ -27,6 +27,11 @@ var errNoSession = fmt.Errorf("backend: the request has no bearer token and no c
 //
 // Verify does not ask Dynamic about the session, so a revoked one verifies until
 // it expires. Dynamic refuses it on any call, and so does [stepup.Client.Confirm].
+//
+// The keys are fetched at the first request, and again once they are five minutes
+// old. Known keys keep working while Dynamic is down. An unknown key id causes at most
+// one fetch in ten seconds, so a session can be refused for that long after Dynamic
+// changes its key. A call waits for one fetch at most, of five seconds at most.
 func (b *Backend) Verify(ctx context.Context, jwt string) (User, error) {
 	jwt = text.Unquote(jwt)
 	s, err := b.verifier.verify(ctx, jwt)

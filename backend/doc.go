@@ -9,7 +9,8 @@
 //
 // Guard the app's own actions with [stepup.Client.Confirm], and with nothing
 // else. Elevate, Check and Token succeed whenever the client has a token, without
-// verifying it, and a page can supply that token.
+// verifying it, and a page can supply that token. To guard money, also set
+// [stepup.Config.ConfirmMinAge]: without it, a stolen session can probably pass.
 //
 // Tokens and challenges are kept in memory. A server with several replicas keeps
 // them in Redis, through the package backend/redis.

@@ -13,6 +13,7 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
 	"github.com/stepup-go/stepup/mpc"
+	"github.com/stepup-go/stepup/reauth"
 	"github.com/stepup-go/stepup/stepuptest"
 	"github.com/stepup-go/stepup/wallet"
 )
@@ -88,6 +89,54 @@ func ExampleBackend_Verify() {
 	// Output:
 	// [user:basic] <nil>
 	// true
+}
+
+func ExampleUser_Claims() {
+	sandbox, b := setUp()
+	defer sandbox.Close()
+	user, err := b.Verify(context.Background(), sandbox.NewUser().Config().Session)
+	check(err)
+
+	var claims struct {
+		Origin string `json:"aud"`
+	}
+	check(user.Claims(&claims))
+	fmt.Println(claims.Origin)
+	// Output: https://app.example.com
+}
+
+func ExampleConfig_pageConfirms() {
+	sandbox, err := stepuptest.Start("127.0.0.1:0")
+	check(err)
+	defer sandbox.Close()
+	sandbox.SetPolicy("user:update", stepuptest.Policy{Enforced: true})
+	b, err := backend.New(backend.Config{Client: sandbox.Config(), PageConfirms: true})
+	check(err)
+	withdraw := b.Authenticate(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		op := stepup.Operation{Action: "withdraw", Target: "$25"}
+		b.Error(w, r, backend.ClientFrom(r.Context()).Confirm(r.Context(), op))
+	}))
+
+	// A client of this module stands in for Dynamic's SDK in the page.
+	user := sandbox.NewUser()
+	cfg := user.Config()
+	cfg.Prompt = stepup.Auto(reauth.Email(user.Answer))
+	page, err := stepup.New(cfg)
+	check(err)
+
+	var ch struct {
+		Challenge string
+		Scopes    []stepup.Scope
+	}
+	check(json.Unmarshal(post(withdraw, cfg.Session, "/withdraw", ""), &ch))
+	token, err := page.Token(context.Background(), ch.Scopes[0])
+	check(err)
+	post(b.Proofs(), cfg.Session, "/proofs", fmt.Sprintf(`{"challenge": %q, "token": %q}`, ch.Challenge, token))
+	post(withdraw, cfg.Session, "/withdraw", "")
+	// Output:
+	// /withdraw 403
+	// /proofs 204
+	// /withdraw 200
 }
 
 func ExampleBackend_Link() {

@@ -108,7 +108,10 @@ func isAnyOf(err error, targets ...error) bool {
 
 func (b *Backend) writeFailure(w http.ResponseWriter, r *http.Request, err error) {
 	f, level := b.failureOf(err), slog.LevelDebug
-	reply := failureReply{Code: f.code, Message: f.message, AvailableAt: availableAt(err)}
+	reply := failureReply{Code: f.code, Message: f.message}
+	if tooNew, ok := errors.AsType[*errs.TooNewError](err); ok {
+		reply.AvailableAt = tooNew.At.UTC()
+	}
 	switch {
 	case f.status == http.StatusBadRequest:
 		reply.Message = cmp.Or(whatIsInvalid(err), f.message)
@@ -126,16 +129,6 @@ func (b *Backend) writeFailure(w http.ResponseWriter, r *http.Request, err error
 	}
 	b.client.Logger.Log(r.Context(), level, "error reply sent", attrs...)
 	writeJSON(w, f.status, reply)
-}
-
-// availableAt returns the first whole second at which a credential will be old enough
-// for Confirm, or the zero time if err does not say.
-func availableAt(err error) time.Time {
-	tooNew, ok := errors.AsType[*errs.TooNewError](err)
-	if !ok {
-		return time.Time{}
-	}
-	return tooNew.At.Add(time.Second - 1).Truncate(time.Second).UTC()
 }
 
 var packagePrefix = regexp.MustCompile(`^(backend|reauth|mfa|passkey|wallet): `)

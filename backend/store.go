@@ -17,7 +17,8 @@ import (
 // one for replicas.
 //
 // Values hold secrets and approvals, so a store outside the process must encrypt
-// and authenticate them. It may lose one: the person is then asked again. Its
+// and authenticate them. It may lose one: the person is then asked again. It must
+// never bring back an older value, which could hold an approval that has been spent. Its
 // methods must be safe for concurrent use, and return when their context ends. If
 // it cannot be reached, their errors should wrap tokenstate.ErrUnavailable.
 type Store interface {

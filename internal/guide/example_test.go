@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/http"
 	"os"
+	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
@@ -17,6 +18,7 @@ func main() {
 		EnvironmentID: os.Getenv("DYNAMIC_ENVIRONMENT_ID"),
 		BaseURL:       os.Getenv("DYNAMIC_BASE_URL"), // empty for Dynamic itself
 		Origin:        "https://app.example.com",     // where your page is served
+		ConfirmMinAge: 24 * time.Hour,
 		Logger:        slog.Default(),
 	}})
 	if err != nil {

@@ -36,10 +36,17 @@ func TestProgramOfTheGuideGuardsAWithdrawal(t *testing.T) {
 
 	var ch struct {
 		Challenge   string
+		AvailableAt time.Time
 		Credentials []struct{ ID string }
 	}
 	status, body := post("/withdraw/5", "")
 	rig.Equal(t, status, http.StatusForbidden)
+	rig.OK(t, json.Unmarshal([]byte(body), &ch))
+	rig.Equal(t, ch.AvailableAt.Sub(r.Now()).Round(time.Hour), 24*time.Hour) // the user is new
+
+	r.Advance(25 * time.Hour)
+	r.Cfg = r.User.Config()
+	_, body = post("/withdraw/5", "")
 	rig.OK(t, json.Unmarshal([]byte(body), &ch))
 	post("/proofs", fmt.Sprintf(`{"challenge":%q,"credential":%q}`, ch.Challenge, ch.Credentials[0].ID))
 	post("/proofs", fmt.Sprintf(`{"challenge":%q,"answer":%q}`, ch.Challenge, r.Inbox(r.User.Email)[0].Code))
