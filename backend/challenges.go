@@ -111,7 +111,9 @@ func (cs challenges) get(ctx context.Context, id string) (challengeV1, error) {
 // setPending stores a proof in place of those that the challenge had when it was read,
 // and makes it the newest challenge. It fails if that has been closed meanwhile.
 func (cs challenges) setPending(ctx context.Context, read challengeV1, pending string) error {
-	isReplaced := func(proof string) bool { return proof == pending || slices.Contains(read.proofs(), proof) }
+	isReplaced := func(proof string) bool {
+		return proof == pending || slices.Contains(read.proofs(), proof)
+	}
 	return cs.update(ctx, func(open *[]challengeV1) (time.Duration, error) {
 		i := indexOf(*open, read.ID)
 		if i < 0 {

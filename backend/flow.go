@@ -146,7 +146,8 @@ func checkSession(ctx context.Context, client *stepup.Client) error {
 }
 
 // howToBegin returns the kind of the chosen credential, and what begins its proof.
-func (f *flow) howToBegin(ctx context.Context, c challengeV1, credentialID string) (stepup.Kind, beginFunc, error) {
+func (f *flow) howToBegin(ctx context.Context, c challengeV1,
+	credentialID string) (stepup.Kind, beginFunc, error) {
 	pendings, err := c.pendings()
 	if err != nil {
 		return "", nil, err

@@ -114,7 +114,7 @@ func (b *Backend) serveProof(w http.ResponseWriter, r *http.Request) error {
 	switch ctx := r.Context(); {
 	case in.Answer != nil:
 		err = f.answer(ctx, in.Challenge, string(*in.Answer))
-	case in.Token != nil:
+	case in.Token != nil && in.Credential == "":
 		err = f.answerWithToken(ctx, in.Challenge, *in.Token)
 	default:
 		data, err := f.choose(ctx, in.Challenge, in.Credential)

@@ -117,7 +117,7 @@ func TestDynamicThatCannotBeReachedGives502(t *testing.T) {
 	})
 	a := newApp(r)
 	a.handle("/raw", func(req *http.Request, c *stepup.Client) error {
-		return rig.Err(c.HTTPClient().Do(r.Request(req.Context(), "GET users", ""))) //nolint:bodyclose // it fails
+		return rig.Err(c.HTTPClient().Do(r.Request(req.Context(), "GET users", "")))
 	})
 	a.handle("/database", func(*http.Request, *stepup.Client) error {
 		cause := &net.OpError{Op: "dial", Err: errors.New("refused")}

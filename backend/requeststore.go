@@ -107,21 +107,19 @@ func (s *requestStore) dropTokens(ctx context.Context) {
 	if s.signedOut.Load() || s.loadFailed.Load() {
 		return
 	}
-	done := guard.Start("Config.Store", func() error {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lateWriteTimeout)
+	ctx = context.WithoutCancel(ctx)
+	patience, cancel := context.WithTimeout(ctx, signOutPatience)
+	defer cancel()
+	_, err := guard.Go(patience, "Config.Store", func() (any, error) {
+		ctx, cancel := context.WithTimeout(ctx, lateWriteTimeout)
 		defer cancel()
-		err := s.shared.change(ctx, func(state *tokenstate.State) error {
+		return nil, s.shared.change(ctx, func(state *tokenstate.State) error {
 			*state = tokenstate.State{}
 			return nil
 		})
-		if err != nil {
-			s.logger.WarnContext(ctx, "tokens not dropped", "error", err)
-		}
-		return nil
 	})
-	select {
-	case <-done:
-	case <-time.After(signOutPatience):
+	if err != nil {
+		s.logger.WarnContext(ctx, "tokens not dropped", "error", err)
 	}
 }
 

@@ -163,7 +163,7 @@ func fitsHeader(token string) bool {
 // explain turns a failure to verify into an error that quotes nothing from the JWT.
 func explain(err error) error {
 	switch {
-	case errors.Is(err, errNoKeys), errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
+	case isAnyOf(err, errNoKeys, context.Canceled, context.DeadlineExceeded):
 		return err
 	case errors.Is(err, errUnknownKey):
 		return refuseJWT(errUnknownKey.Error())
