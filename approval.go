@@ -128,7 +128,8 @@ func (f *approvalFlow) send(ctx context.Context, call api.Call) (api.Result, ses
 	return res, snap, err
 }
 
-// tokenIn returns what the reply approves, bound to the call that asked.
+// tokenIn returns the token in a proof's reply, or for Confirm an approval in its place.
+// If it is single-use, it is bound to the call that asked.
 func (f *approvalFlow) tokenIn(res api.Result, scopes []Scope) (tokenstate.Token, error) {
 	token, err := f.env.tokens.Parse(res)
 	if err != nil {

@@ -106,7 +106,8 @@ func (p *Pending) UnmarshalText(data []byte) error {
 	return nil
 }
 
-// valid holds a proof to its purpose: without scopes, a step-up would be a link.
+// valid reports whether the scopes fit the purpose. Only a step-up has any, and it must:
+// Dynamic would take its request for a link otherwise.
 func (v *pendingV1) valid() bool {
 	if _, err := cleanScopes(v.Scopes); err != nil || v.Purpose == PurposeStepUp {
 		return err == nil && len(v.Scopes) > 0
