@@ -28,6 +28,9 @@ var (
 // lets backend tell that from a failure of the app's own network.
 var ErrNoReply = errors.New("no reply from Dynamic")
 
+// ErrNoBackup is exported by the package wallet.
+var ErrNoBackup = errors.New("the wallet has no backup at Dynamic: set its share in wallet.Config.Share")
+
 // TooNewError says that none of the user's credentials is as old as Confirm demands.
 // It matches ErrNoMethod.
 type TooNewError struct {
