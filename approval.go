@@ -3,7 +3,6 @@ package stepup
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"fmt"
 	"net/http"
 	"slices"
@@ -11,6 +10,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/scopecache"
@@ -18,12 +18,8 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-const (
-	// confirmScope is the scope of an approval for Confirm, which is held like a token.
-	// It has a space, so no scope of a real token can equal it.
-	confirmScope = "stepup confirm"
-	confirmLife  = 5 * time.Minute
-)
+// confirmScope is the scope of an approval for Confirm, which is held like a token.
+const confirmScope = approval.Scope
 
 // approvals makes the challenges of step-ups, and the flows that answer them.
 type approvals struct {
@@ -46,14 +42,17 @@ func (a *approvals) challenge(snap session.Snapshot, about subject, scopes []Sco
 	}
 }
 
-// spend checks that an approval for Confirm is fresh, and that Dynamic still accepts
-// the session. Such an approval is never sent to Dynamic, so nothing else checks either.
-func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token, places *pace.Reservation) error {
+// checkSession asks Dynamic whether it still accepts the session. No request carries an
+// approval for Confirm, so nothing else would check that.
+func (a *approvals) checkSession(ctx context.Context, snap session.Snapshot, places *pace.Reservation) error {
 	ctx, end := a.ungated.sessions.Nest(ctx) // a new sign-in must not stand in for the one that approved
 	defer end()
-	if _, _, err := a.ungated.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{}); err != nil {
-		return err
-	}
+	_, _, err := a.ungated.fetch(ctx, snap, api.Call{Method: http.MethodGet, Path: "users", Places: places}, subject{})
+	return err
+}
+
+// spend passes an approval for Confirm, if it is fresh.
+func (a *approvals) spend(ctx context.Context, snap session.Snapshot, approval tokenstate.Token) error {
 	if !a.env.clock.Now().Before(approval.ExpiresAt) {
 		return fmt.Errorf("stepup: %w", ErrProofExpired)
 	}
@@ -148,10 +147,7 @@ func (f *approvalFlow) tokenIn(res api.Result, scopes []Scope) (tokenstate.Token
 	}
 	if isConfirm {
 		// The real token could change the user's profile, so it is discarded.
-		token = tokenstate.Token{
-			JWT: rand.Text(), Scopes: []string{confirmScope}, SingleUse: true,
-			ExpiresAt: f.env.clock.Now().Add(confirmLife),
-		}
+		token = approval.New(f.binding, f.env.clock.Now())
 	}
 	if token.SingleUse {
 		token.For = f.binding

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/retry"
 )
@@ -73,6 +74,9 @@ func (c *Client) Send(r *Request) (*http.Response, error) {
 		}
 		resp, err := send(r)
 		if err != nil {
+			if r.typed && r.attempts > 0 {
+				err = errs.Mark(err, errs.ErrNoReply)
+			}
 			return nil, err
 		}
 		resp.Request = r.HTTP // not the copy, which holds the tokens

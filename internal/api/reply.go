@@ -67,7 +67,7 @@ func (r *Reply) Result(out any) (Result, error) {
 	_ = json.Unmarshal(body, &common) // most replies have none of these fields
 	var cookie string
 	for _, c := range r.Cookies() {
-		if c.Name == sessionCookie && c.MaxAge >= 0 {
+		if c.Name == SessionCookie && c.MaxAge >= 0 {
 			cookie = c.Value
 		}
 	}
@@ -97,7 +97,7 @@ func (r *Reply) read() ([]byte, error) {
 	body, err := io.ReadAll(io.LimitReader(r.Body, maxBody+1))
 	switch {
 	case err != nil:
-		return nil, r.unknownOutcome(fmt.Errorf("reading the reply: %w", err))
+		return nil, r.unknownOutcome(fmt.Errorf("reading the reply: %w", errs.Mark(err, errs.ErrNoReply)))
 	case len(body) > maxBody:
 		return nil, r.unknownOutcome(errReplyTooLarge)
 	case len(body) > 0 && !json.Valid(body):

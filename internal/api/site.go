@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	dynamicHost      = "app.dynamicauth.com"
-	defaultBaseURL   = "https://" + dynamicHost + "/api/v0"
+	dynamicHost = "app.dynamicauth.com"
+	// DefaultBaseURL is Dynamic's own API.
+	DefaultBaseURL   = "https://" + dynamicHost + "/api/v0"
 	dynamicBackupURL = "https://waas-keyshares-relay.dynamicauth.com/api/v0"
 )
 
@@ -37,7 +38,7 @@ type Site struct {
 
 // NewSite checks a base URL and a backup URL. Each may be empty for Dynamic's own.
 func NewSite(baseURL, backupURL, environmentID string) (Site, error) {
-	base, err := parseAPIURL("Config.BaseURL", baseURL, defaultBaseURL)
+	base, err := parseAPIURL("Config.BaseURL", baseURL, DefaultBaseURL)
 	if err != nil {
 		return Site{}, err
 	}
