@@ -334,6 +334,36 @@ func TestNewPasskeyIsRefusedUnsentAndTheOldOneStillAnswers(t *testing.T) {
 	rig.OK(t, ch.Verify(t.Context(), ch.Credentials[0], old.method), c.Confirm(t.Context(), withdrawal))
 }
 
+// With no id, Dynamic would take a code from the default device, which may be new.
+func TestConfirmSendsATOTPCodeOnlyWithItsDevicesID(t *testing.T) {
+	for minAge, want := range map[time.Duration]error{0: nil, waitingTime: stepup.ErrNoMethod} {
+		bothWays(t, func(t *testing.T, r *rig.Rig, confirm confirmFunc) {
+			p := owned["authenticator app"](r)
+			age(r, waitingTime)
+			r.Cfg.ConfirmMinAge = minAge
+			r.Inject(stepuptest.Fault{
+				Route: rig.TOTP, Times: 1, Status: 422, Body: `{"error":"No such device","code":"mfa_device_not_found"}`,
+			})
+			rig.Is(t, confirm(r, func(*stepup.Challenge) prover { return p }), want)
+		})
+	}
+}
+
+// anyCredential is a method that claims to prove whatever is offered.
+type anyCredential struct{ stepup.Method }
+
+func (anyCredential) Accepts(stepup.Credential) bool { return true }
+
+func TestProofByAnotherKindThanTheChosenOneDoesNotCount(t *testing.T) {
+	r := rig.New(t)
+	owned["passkey"](r)
+	r.User.Add(stepup.Credential{Kind: stepup.KindExternal, Username: "ada"})
+	age(r, 0) // so only the external credential is offered
+	c := r.With(anyCredential{newThief(r).recoveryCode().method})
+	rig.Is(t, c.Confirm(t.Context(), withdrawal), stepup.ErrNoMethod)
+	r.Count("POST users/mfa/auth/recovery", 0)
+}
+
 func TestSocialProofWhoseReplyHasNoUserDoesNotCount(t *testing.T) {
 	for kind, want := range map[string]error{"social account": stepup.ErrNoMethod, "email": nil} {
 		bothWays(t, func(t *testing.T, r *rig.Rig, confirm confirmFunc) {
