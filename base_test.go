@@ -81,6 +81,6 @@ func TestUpgradedConnectionFromBaseCanStillBeWritten(t *testing.T) {
 		return &http.Response{StatusCode: http.StatusSwitchingProtocols, Body: conn}, nil
 	})
 	req := rig.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://127.0.0.1:0/socket", nil))(t)
-	_, writable := rig.Must(r.Client().Transport().RoundTrip(req))(t).Body.(io.Writer) //nolint:bodyclose // there is no connection
+	_, writable := rig.Must(r.Client().Transport().RoundTrip(req))(t).Body.(io.Writer)
 	rig.Equal(t, writable, true)
 }

@@ -23,7 +23,7 @@ type ageRule struct {
 
 // proofRoutes has the route that proves each kind of credential. A social account's
 // route depends on its provider. No other kind counts, whatever its age.
-var proofRoutes = map[Kind]string{
+var proofRoutes = map[Kind]string{ //nolint:gosec // paths, not credentials
 	KindEmail:    "emailVerifications/verify",
 	KindPhone:    "smsVerifications/verify",
 	KindWallet:   "wallets/verify",
