@@ -77,27 +77,43 @@ func TestNoWindowIsEverOverfull(t *testing.T) {
 	}
 }
 
-// BenchmarkWaiters lines callers up behind a full pacer, each with a deadline that it
-// can meet, and then cancels them.
+// lineUp has callers wait in a paused pacer, each with a deadline that it can meet.
+// leave cancels them.
+func lineUp(waiters int) (p *pace.Pacer, leave func()) {
+	p = pace.New(dynamicLimits)
+	p.Pause(time.Hour)
+	ctx, cancel := context.WithCancel(context.Background())
+	var waiting, left sync.WaitGroup
+	waiting.Add(waiters)
+	for range waiters {
+		left.Go(func() {
+			ctx := &watchedContext{Context: ctx, onWait: sync.OnceFunc(waiting.Done)}
+			_, _ = p.Acquire(ctx, time.Now().Add(24*time.Hour), "", nil)
+		})
+	}
+	waiting.Wait()
+	return p, func() { cancel(); left.Wait() }
+}
+
+// In BenchmarkWaiters, "all" is the whole life of a line, most of which is the runtime's
+// work on the goroutines. "one more" is the pacer's own work for each caller in it.
 func BenchmarkWaiters(b *testing.B) {
 	for _, waiters := range []int{600, 6000} {
-		b.Run(strconv.Itoa(waiters), func(b *testing.B) {
+		b.Run("all/"+strconv.Itoa(waiters), func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
-				p := pace.New(dynamicLimits)
-				p.Pause(time.Minute)
-				ctx, cancel := context.WithCancel(b.Context())
-				var waiting, left sync.WaitGroup
-				waiting.Add(waiters)
-				for range waiters {
-					left.Go(func() {
-						ctx := &watchedContext{Context: ctx, onWait: sync.OnceFunc(waiting.Done)}
-						_, _ = p.Acquire(ctx, time.Now().Add(24*time.Hour), "", nil)
-					})
-				}
-				waiting.Wait()
-				cancel()
-				left.Wait()
+				_, leave := lineUp(waiters)
+				leave()
+			}
+		})
+		b.Run("one more/"+strconv.Itoa(waiters), func(b *testing.B) {
+			p, leave := lineUp(waiters)
+			defer leave()
+			cancelled, cancel := context.WithCancel(b.Context())
+			cancel()
+			b.ReportAllocs()
+			for b.Loop() {
+				_, _ = p.Acquire(cancelled, time.Now().Add(24*time.Hour), "", nil)
 			}
 		})
 	}
