@@ -7,7 +7,8 @@
 //
 // A [Receiver] is the handler for those webhooks. It keeps each share in a
 // [Store], still encrypted, and decrypts it when the app asks for a [Grant]. The
-// package wallet signs with a grant.
+// package bot signs with all of a Receiver's wallets, and the package wallet with
+// one grant.
 //
 // This package follows Dynamic's documentation. It has not received a webhook
 // from Dynamic's live service.
@@ -121,7 +122,7 @@ func New(cfg Config) (*Receiver, error) {
 // delegation or a revocation is stored, and also to Dynamic's other events,
 // which it ignores. It answers 4xx to a request that is not a signed event of
 // this environment, and 5xx if the share does not decrypt or the store fails.
-// After those answers Dynamic sends the event a few more times.
+// Dynamic retries after those answers, but only a few times.
 //
 // A ping gets 200 whatever its signature, because Dynamic sends the first one
 // before it shows the secret.

@@ -34,6 +34,20 @@ func ExampleNewReplicated() {
 		MasterName:    "delegations",
 		SentinelAddrs: []string{"localhost:26379"},
 	})
-	cfg := delegation.Config{Store: redis.NewReplicated(client, 1)}
-	_ = cfg // the other fields are as in the example of New
+	store := redis.NewReplicated(client, 1)
+
+	key, err := delegation.ParseKey([]byte(os.Getenv("DYNAMIC_DELEGATION_KEY")))
+	if err != nil {
+		log.Fatal(err)
+	}
+	receiver, err := delegation.New(delegation.Config{
+		EnvironmentID: os.Getenv("DYNAMIC_ENVIRONMENT_ID"),
+		Secret:        os.Getenv("DYNAMIC_WEBHOOK_SECRET"),
+		Key:           key,
+		Store:         store,
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	http.Handle("/webhooks/dynamic", receiver)
 }
