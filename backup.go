@@ -106,13 +106,17 @@ func (b backups) send(ctx context.Context, snap session.Snapshot, call api.Call)
 	return err
 }
 
-// explainRestore adds the likely cause to a refusal of a session that names no key.
+// explainRestore adds the likely causes to a refusal. bound says that the session names
+// the client's key.
 func explainRestore(err error, bound bool) error {
 	refusals := []int{http.StatusBadRequest, http.StatusUnauthorized, http.StatusForbidden}
-	if bound || !slices.Contains(refusals, statusOf(err)) || errors.Is(err, ErrStepUpRequired) {
+	switch {
+	case !slices.Contains(refusals, statusOf(err)) || errors.Is(err, ErrStepUpRequired):
 		return err
+	case !bound:
+		return errs.Invalid("%w; the session may have begun without Config.SessionKey, so sign in again with it", err)
 	}
-	return errs.Invalid("%w; the session may have begun without Config.SessionKey, so sign in again with it", err)
+	return fmt.Errorf("%w; if a new session is refused too, check Config.BackupURL and the Party's BackupHeader", err)
 }
 
 // statusOf returns the status with which Dynamic refused a call itself, and not its

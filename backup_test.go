@@ -254,3 +254,16 @@ func TestARestoreStepsUpOnlyIfDynamicAsks(t *testing.T) {
 	rig.Must(backupOf(t, c))(t)
 	r.Prompted(1)
 }
+
+func TestASignOutStopsAFetchOfABackupThatIsWaiting(t *testing.T) {
+	r := withBackups(t, stepuptest.Settings{})
+	var c *stepup.Client
+	r.Intercept("/nonces", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
+		rig.OK(t, c.SignOut(t.Context()))
+		return next.RoundTrip(req)
+	})
+	c = r.Client()
+	rig.Is(t, rig.Err(backupOf(t, c)), stepup.ErrSessionExpired)
+	r.Count(recoverRoute, 0)
+	r.Count("GET waas/keyShares/backup/token", 0)
+}

@@ -63,7 +63,7 @@ func (c checker) required(ctx context.Context, snap session.Snapshot, scopes []S
 		switch err := c.ungated.do(ctx, snap, call, subject{}); {
 		case ctx.Err() != nil:
 			return nil, nil, ctx.Err()
-		case errors.Is(err, ErrSessionExpired), errors.Is(err, api.ErrNoPlace), errors.Is(err, errBasePanicked):
+		case errors.Is(err, ErrSessionExpired), errors.Is(err, api.ErrNoPlace), errors.Is(err, api.ErrBasePanicked):
 			return nil, nil, err
 		case err != nil:
 			log.WarnContext(ctx, "check failed, so step-up counts as required", "user", snap.User(), "scope", scope, "error", err)

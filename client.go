@@ -74,7 +74,7 @@ func New(cfg Config) (*Client, error) {
 	}
 	c, log := new(Client), cfg.Logger
 	c.api = api.New(api.Config{
-		Site: site, Base: guardedBase{cfg.Base}, Origin: cfg.Origin, Header: cfg.Header, Pacer: cfg.Pacer.pacer,
+		Site: site, Base: cfg.Base, Origin: cfg.Origin, Header: cfg.Header, Pacer: cfg.Pacer.pacer,
 		DeviceKey: deviceKey, SessionKey: sessionKey, Logger: log, Now: cfg.Now, NewError: newAPIError,
 	})
 	sessions := session.Config{

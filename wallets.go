@@ -76,7 +76,8 @@ type SignRequest struct {
 	Description string
 
 	// BeforeSend, if it is set, runs before each attempt to send the request, after
-	// any proof and any other wait. Its error stops the request unsent.
+	// any proof and any other wait. Its error stops the request unsent. If Config.Base is
+	// nil or an *http.Transport, it runs once the request has its connection.
 	BeforeSend func(context.Context) error
 }
 

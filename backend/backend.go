@@ -107,6 +107,7 @@ func sharedConfig(cfg stepup.Config) (stepup.Config, error) {
 	}
 	// The page owns the session, and a refresh would end it.
 	cfg.DisableRefresh, cfg.OnSession = true, nil
+	cfg.SessionKey = nil // one key must not serve many users, and the page has its own
 	return cfg, nil
 }
 

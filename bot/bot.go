@@ -11,7 +11,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"strings"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -29,6 +28,9 @@ import (
 
 const (
 	maxWallets = 10_000
+	// openTimeout bounds the opening of a wallet, and Config.Owner. Callers share both, so
+	// on a busy bot one that hangs would otherwise never lose its last caller.
+	openTimeout = 30 * time.Second
 	// forgetTimeout bounds how long a store that hangs keeps Revoke from telling Dynamic.
 	forgetTimeout = 10 * time.Second
 )
@@ -53,7 +55,7 @@ type Config struct {
 	Done func(context.Context, Request, error)
 	// Owner, if set, completes the configuration of one owner's client, such as with an
 	// Identity and a Prompt where wallet:sign is enforced. It gets its own copy of Header.
-	// An owner's wallets share that client. After a failure, Owner is asked again.
+	// An owner's wallets share that client. Owner has 30 seconds, and is asked again after a failure.
 	Owner func(ctx context.Context, userID string, cfg *stepup.Config) error
 }
 
@@ -127,34 +129,33 @@ func (*Bot) Format(f fmt.State, _ rune) { fmt.Fprint(f, "bot.Bot") }
 // [delegation.ErrNotDelegated], as does Wallet's own for a wallet that is not in the
 // cache. If the store cannot be read, nothing is sent.
 func (b *Bot) Wallet(ctx context.Context, walletID string) (*wallet.Wallet, error) {
-	key := cacheKey(walletID)
-	if w, ok := b.wallets.Get(key); ok {
+	walletID = clean.Canonical(walletID)
+	if w, ok := b.wallets.Get(walletID); ok {
 		return w, nil
 	}
-	start := time.Now()
-	w, err := b.opening.Do(ctx, key, func(ctx context.Context) (*wallet.Wallet, error) {
-		if w, ok := b.wallets.Get(key); ok {
+	return b.opening.Do(ctx, walletID, func(ctx context.Context) (*wallet.Wallet, error) {
+		if w, ok := b.wallets.Get(walletID); ok {
 			return w, nil
 		}
-		w, err := guard.Call("bot: opening the wallet", func() (*wallet.Wallet, error) { return b.open(ctx, walletID) })
+		ctx, cancel := context.WithTimeout(ctx, openTimeout)
+		defer cancel()
+		start := time.Now()
+		grant, err := b.cfg.Receiver.Grant(ctx, walletID)
+		var w *wallet.Wallet
 		if err == nil {
-			b.wallets.Add(key, w)
+			w, err = b.open(ctx, grant)
 		}
-		return w, err
+		if err != nil {
+			b.log.InfoContext(ctx, "wallet not opened", "wallet", text.Scrub(walletID),
+				"user", grant.UserID, "duration", time.Since(start), "error", err)
+			return nil, err
+		}
+		b.wallets.Add(walletID, w)
+		return w, nil
 	})
-	if err != nil {
-		b.log.InfoContext(ctx, "wallet not opened", "wallet", text.Scrub(key), "duration", time.Since(start), "error", err)
-	}
-	return w, err
 }
 
-func cacheKey(walletID string) string { return strings.ToLower(text.Unquote(walletID)) }
-
-func (b *Bot) open(ctx context.Context, walletID string) (*wallet.Wallet, error) {
-	grant, err := b.cfg.Receiver.Grant(ctx, walletID)
-	if err != nil {
-		return nil, err
-	}
+func (b *Bot) open(ctx context.Context, grant delegation.Grant) (*wallet.Wallet, error) {
 	walletID, userID := grant.WalletID, grant.UserID
 	client, err := b.clients.of(ctx, userID)
 	if err != nil {
@@ -166,7 +167,7 @@ func (b *Bot) open(ctx context.Context, walletID string) (*wallet.Wallet, error)
 		Current: func(ctx context.Context) (mpc.Share, stepup.Delegation, error) {
 			g, err := latest.get(ctx)
 			if errors.Is(err, delegation.ErrNotDelegated) {
-				b.wallets.Remove(cacheKey(walletID))
+				b.wallets.Remove(walletID)
 			}
 			d := stepup.Delegation{APIToken: b.cfg.APIToken, WalletAPIKey: g.WalletAPIKey, ShareSetID: g.ShareSetID}
 			return g.Share, d, err
@@ -187,10 +188,10 @@ func (b *Bot) open(ctx context.Context, walletID string) (*wallet.Wallet, error)
 // even if the store has failed or holds nothing. It is safe to repeat, so repeat it after
 // an error. If the owner delegates the wallet again later, that counts.
 func (b *Bot) Revoke(ctx context.Context, walletID string) error {
-	start := time.Now()
+	start, walletID := time.Now(), clean.Canonical(walletID)
 	userID, err := b.forget(ctx, walletID)
-	err = errors.Join(err, b.clients.shared.RevokeDelegation(ctx, cacheKey(walletID), b.cfg.APIToken))
-	log := b.log.With("wallet", text.Scrub(cacheKey(walletID)), "user", userID, "duration", time.Since(start))
+	err = errors.Join(err, b.clients.shared.RevokeDelegation(ctx, walletID, b.cfg.APIToken))
+	log := b.log.With("wallet", text.Scrub(walletID), "user", userID, "duration", time.Since(start))
 	if err != nil {
 		log.WarnContext(ctx, "delegation not given up", "error", err)
 	} else {
@@ -202,7 +203,7 @@ func (b *Bot) Revoke(ctx context.Context, walletID string) error {
 // forget removes a share from the store and the cache, and returns its owner if that is
 // known. It leaves at least half of ctx's time for telling Dynamic.
 func (b *Bot) forget(ctx context.Context, walletID string) (userID string, err error) {
-	defer b.wallets.Remove(cacheKey(walletID))
+	defer b.wallets.Remove(walletID)
 	limit := forgetTimeout
 	if deadline, ok := ctx.Deadline(); ok {
 		limit = min(limit, time.Until(deadline)/2)

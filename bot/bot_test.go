@@ -384,3 +384,33 @@ func TestARevocationByWebhookIsLoggedWithItsUser(t *testing.T) {
 	rig.Equal(t, strings.Count(log.String(), "\n"), 1)
 	rig.Says(t, errors.New(log.String()), "revoked=true", "wallet="+f.User.WalletID, "user="+f.User.ID, "duration=")
 }
+
+func TestAnOwnerThatHangsDoesNotBlockABusyWalletForGood(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		f := newFixture(r)
+		var asked atomic.Int32
+		f.cfg.Owner = func(ctx context.Context, _ string, _ *stepup.Config) error {
+			if asked.Add(1) == 1 {
+				<-ctx.Done()
+			}
+			return ctx.Err()
+		}
+		b := f.bot()
+		failures := rig.All(6, func(i int) error { // each call overlaps the next
+			time.Sleep(time.Duration(i) * 11 * time.Second)
+			ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+			defer cancel()
+			return sign(ctx, b, f.User.WalletID)
+		})
+		rig.Is(t, failures[0], context.DeadlineExceeded)
+		rig.OK(t, failures[5])
+	})
+}
+
+func TestAPastedIDNamesTheSameWallet(t *testing.T) {
+	f := newFixture(rig.New(t))
+	b, pasted := f.bot(), ` "`+strings.ToUpper(f.User.WalletID)+`" `
+	rig.OK(t, sign(t.Context(), b, pasted), b.Revoke(t.Context(), pasted))
+	rig.Is(t, rig.Err(b.Wallet(t.Context(), f.User.WalletID)), delegation.ErrNotDelegated)
+	rig.Equal(t, f.Requests(revokeRoute)[0].Status, http.StatusNoContent)
+}

@@ -47,6 +47,8 @@ func (c *clients) of(ctx context.Context, userID string) (*stepup.Client, error)
 				return client, nil
 			}
 		}
+		ctx, cancel := context.WithTimeout(ctx, openTimeout)
+		defer cancel()
 		client, err := guard.Go(ctx, "it", func() (*stepup.Client, error) { return c.create(ctx, userID) })
 		if err != nil {
 			return nil, fmt.Errorf("bot: Config.Owner, for user %s: %w", userID, err)

@@ -9,6 +9,7 @@ import (
 	"crypto/rsa"
 	"crypto/sha256"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -71,8 +72,9 @@ type manyWallets struct {
 	cfg     bot.Config
 	ids     []string
 	details string
-	// afterRoom, if it is set, runs before a room's stream ends.
-	afterRoom func()
+	// onRoom, if it is set, runs when a room is asked for, and afterRoom before its stream ends.
+	onRoom, afterRoom func()
+	server            *httptest.Server
 }
 
 func newManyWallets(t testing.TB, count int) *manyWallets {
@@ -107,9 +109,12 @@ func newManyWallets(t testing.TB, count int) *manyWallets {
 }
 
 func (m *manyWallets) ServeHTTP(w http.ResponseWriter, req *http.Request) {
-	if req.Method == http.MethodGet {
+	if req.Method != http.MethodPost {
 		_, _ = io.WriteString(w, m.details)
 		return
+	}
+	if m.onRoom != nil {
+		m.onRoom()
 	}
 	_, _ = io.Copy(io.Discard, req.Body)
 	w.Header().Set("Content-Type", "text/event-stream")
@@ -132,6 +137,7 @@ func (m *manyWallets) overTLS(t testing.TB, http2 bool) *atomic.Int32 {
 	}
 	server.StartTLS()
 	t.Cleanup(server.Close)
+	m.server = server
 	pool := api.NewPool()
 	roots := server.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs
 	pool.Transport.TLSClientConfig = &tls.Config{RootCAs: roots}
@@ -238,4 +244,46 @@ func TestAStreamThatEndsAfterItsCeremonyKeepsItsConnection(t *testing.T) {
 		}
 	}
 	rig.Equal(t, connections.Load(), 1)
+}
+
+func TestARevocationDuringAHandshakeStopsTheRequest(t *testing.T) {
+	for _, http2 := range []bool{false, true} {
+		m := newManyWallets(t, 1)
+		var rooms atomic.Int32
+		m.onRoom = func() { rooms.Add(1) }
+		m.overTLS(t, http2)
+		pool, signer := m.cfg.Client.Base.(*api.Pool), rig.Must(bot.New(m.cfg))(t)
+		w := rig.Must(signer.Wallet(t.Context(), m.ids[0]))(t)
+		pool.Transport.CloseIdleConnections()
+		ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{TLSHandshakeStart: func() {
+			rig.OK(t, m.cfg.Receiver.Forget(t.Context(), m.ids[0]))
+		}})
+		_, err := w.SignMessage(ctx, []byte("hello"))
+		rig.Is(t, err, delegation.ErrNotDelegated)
+		rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), false)
+		m.server.Close() // it waits for any request that has come
+		rig.Equal(t, rooms.Load(), 0)
+	}
+}
+
+func TestAWriteThatGivesUpWaitingForAConnectionWasNotSent(t *testing.T) {
+	m := newManyWallets(t, 1)
+	m.overTLS(t, true)
+	client := rig.Must(stepup.New(m.cfg.Client))(t)
+	revoke := func(ctx context.Context) error { return client.RevokeDelegation(ctx, m.ids[0], "dyn_token") }
+	dialing, release := make(chan struct{}), make(chan struct{})
+	first := rig.Go(func() error {
+		return revoke(httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{TLSHandshakeStart: func() {
+			close(dialing)
+			<-release
+		}}))
+	})
+	<-dialing
+	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	err := revoke(ctx)
+	rig.Is(t, err, context.DeadlineExceeded)
+	rig.Equal(t, errors.Is(err, stepup.ErrOutcomeUnknown), false)
+	close(release)
+	rig.OK(t, <-first)
 }

@@ -34,14 +34,23 @@ func (c *Client) CanRestore(jwt string) (bound bool, err error) {
 // backupCopy returns one attempt of a request to the backup host. It has the session,
 // signed with a new nonce, and neither a cookie nor Config.Header.
 func (c *Client) backupCopy(r *Request) (*http.Request, error) {
+	// Each fetch may wait in the pacer, so the token, which lasts a minute, comes last.
+	nonce, signedNonce, err := c.signedNonce(r, c.sessionKey)
+	if err == nil {
+		err = r.reauthorize()
+	}
+	if err != nil {
+		return nil, err
+	}
+	signedID, err := c.signedSessionID(r)
+	if err != nil {
+		return nil, err
+	}
 	bearer, err := c.backupBearer(r)
 	if err != nil {
 		return nil, err
 	}
-	signed, err := c.signedSession(r)
-	if err != nil {
-		return nil, err
-	}
+	signed := signedID + "/" + signedNonce + "/" + nonce
 	out := r.HTTP.Clone(r.Context())
 	out.Header.Del("Cookie")
 	out.Header.Set(HeaderAuthorization, bearer)
@@ -72,16 +81,11 @@ func (c *Client) backupBearer(r *Request) (string, error) {
 	return BearerPrefix + reply.Token, err
 }
 
-// signedSession shows that the holder of r's session also holds its key.
-func (c *Client) signedSession(r *Request) (string, error) {
+// signedSessionID shows that the holder of r's session also holds its key.
+func (c *Client) signedSessionID(r *Request) (string, error) {
 	read, err := claims.Parse(strings.TrimPrefix(r.Bearer, BearerPrefix))
 	if err != nil || read.SessionID == "" {
 		return "", errors.New("the session has no id to sign: sign in again")
 	}
-	signedID, err := c.sessionKey.sign(r.Context(), read.SessionID)
-	if err != nil {
-		return "", err
-	}
-	nonce, signedNonce, err := c.signedNonce(r, c.sessionKey)
-	return signedID + "/" + signedNonce + "/" + nonce, err
+	return c.sessionKey.sign(r.Context(), read.SessionID)
 }

@@ -4,6 +4,7 @@
 package api
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -38,6 +39,7 @@ type Client struct {
 	Clock Clock
 
 	site       Site
+	traces     bool // Base is known to say when a request has its connection
 	headers    headers
 	pacing     pacing
 	deviceKey  *Key
@@ -49,7 +51,7 @@ type Client struct {
 // New returns a client.
 func New(cfg Config) *Client {
 	c := &Client{
-		site: cfg.Site, Base: cfg.Base, Clock: Clock{local: cfg.Now},
+		site: cfg.Site, Base: guardedBase{cfg.Base}, traces: firesTraces(cfg.Base), Clock: Clock{local: cfg.Now},
 		headers:   headers{origin: cfg.Origin, extra: cfg.Header, sessionKey: cfg.SessionKey},
 		pacing:    pacing{cfg.Pacer, cfg.Logger, cfg.NewError},
 		deviceKey: cfg.DeviceKey, sessionKey: cfg.SessionKey, log: cfg.Logger, newError: cfg.NewError,
@@ -114,14 +116,15 @@ func (c *Client) write(r *Request) (*http.Response, error) {
 		var once retry.Once
 		once.Watch(out)
 		resp, err := c.roundTrip(r, out)
-		r.MayHaveRun = err == nil || !once.NeverRan(err)
+		stopped := errors.As(err, new(stoppedError))
+		r.MayHaveRun = err == nil || !stopped && !once.NeverRan(err)
 		switch {
 		case err == nil:
 			return resp, nil
 		case r.MayHaveRun:
 			logRequest(c.log, slog.LevelWarn, "outcome unknown", r)
 			return nil, r.unknownOutcome(err)
-		case resends == maxResends || !once.StaleConnection(err) || !r.Body.Resendable():
+		case stopped || resends == maxResends || !once.StaleConnection(err) || !r.Body.Resendable():
 			return nil, err
 		}
 		logRequest(c.log, slog.LevelDebug, "resending a write that did not run", r)
@@ -155,22 +158,16 @@ func (c *Client) prepare(r *Request) (*http.Request, error) {
 // attempt returns a copy of r with its credentials and its body. waited says that the
 // session may have changed since r was given it.
 func (c *Client) attempt(r *Request, waited bool) (out *http.Request, err error) {
-	if r.Authorizer != nil && waited {
-		if err := r.Authorizer.Reauthorize(r.Context()); err != nil {
-			return nil, err
-		}
-	}
 	if r.Area == Backup {
-		if out, err = c.backupCopy(r); err != nil {
-			return nil, err
-		}
+		out, err = c.backupCopy(r)
 	} else {
+		if waited {
+			err = r.reauthorize()
+		}
 		out = c.headers.copyOf(r)
 	}
-	if r.BeforeSend != nil {
-		if err := r.BeforeSend(r.Context()); err != nil {
-			return nil, err
-		}
+	if err != nil {
+		return nil, err
 	}
 	if out.Body, err = r.Body.Next(); err != nil {
 		return nil, fmt.Errorf("stepup: rewinding the request body: %w", err)
@@ -184,11 +181,14 @@ func (c *Client) roundTrip(r *Request, out *http.Request) (resp *http.Response, 
 	if c.log.Enabled(r.Context(), slog.LevelDebug) {
 		defer func(start time.Time) { logAttempt(c.log, r, resp, time.Since(start)) }(time.Now())
 	}
-	if r.typed {
-		resp, err = retry.Timed{Base: c.Base}.RoundTrip(out)
-	} else {
-		resp, err = c.Base.RoundTrip(out)
+	base := c.Base
+	if r.BeforeSend != nil {
+		base = lastCheck{base, c.traces, r.BeforeSend}
 	}
+	if r.typed {
+		base = retry.Timed{Base: base}
+	}
+	resp, err = base.RoundTrip(out)
 	if err == nil && r.Area != Backup {
 		c.Clock.observe(resp, r.typed)
 	}

@@ -63,6 +63,11 @@ func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	case <-time.After(maxTurnWait):
 	case <-req.Context().Done(): // the transport reports it, and closes the body
 	}
+	// If the context has ended, the transport will not say that the request wanted a
+	// connection, which is how retry.Once knows that a write with none was never sent.
+	if outer := httptrace.ContextClientTrace(req.Context()); outer != nil && outer.GetConn != nil {
+		outer.GetConn(host)
+	}
 	leave := sync.OnceFunc(func() {
 		if p.leave(host, l); hasTurn {
 			<-l.turn
@@ -70,7 +75,7 @@ func (p *Pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	})
 	defer leave()
 	trace := &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
-		if conn, ok := info.Conn.(*tls.Conn); !ok || conn.ConnectionState().NegotiatedProtocol != "h2" {
+		if !isHTTP2(info.Conn) {
 			l.disband()
 		}
 		leave()
@@ -97,4 +102,9 @@ func (p *Pool) leave(host string, l *line) {
 	if l.members--; l.members == 0 {
 		delete(p.lines, host)
 	}
+}
+
+func isHTTP2(conn net.Conn) bool {
+	secure, ok := conn.(*tls.Conn)
+	return ok && secure.ConnectionState().NegotiatedProtocol == "h2"
 }

@@ -73,6 +73,13 @@ type Authorizer interface {
 	Reauthorize(context.Context) error
 }
 
+func (r *Request) reauthorize() error {
+	if r.Authorizer == nil {
+		return nil
+	}
+	return r.Authorizer.Reauthorize(r.Context())
+}
+
 // Open takes over the body of req, a request at path. Close the Body afterwards.
 func (r *Request) Open(req *http.Request, area Area, path string) (err error) {
 	r.HTTP, r.Area, r.Path = req, area, path

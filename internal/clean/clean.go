@@ -93,3 +93,13 @@ func APIToken(name, token string) (string, error) {
 	}
 	return token, err
 }
+
+var uuidPattern = regexp.MustCompile(`^[[:xdigit:]]{8}(-[[:xdigit:]]{4}){3}-[[:xdigit:]]{12}$`)
+
+// Canonical returns an id in the one spelling under which it is stored and cached.
+func Canonical(id string) string {
+	if id = text.Unquote(id); uuidPattern.MatchString(id) {
+		return strings.ToLower(id)
+	}
+	return id
+}

@@ -1,4 +1,4 @@
-package stepup
+package api
 
 import (
 	"errors"
@@ -10,7 +10,8 @@ import (
 	"github.com/stepup-go/stepup/internal/retry"
 )
 
-var errBasePanicked = errors.New("a panic in Config.Base")
+// ErrBasePanicked marks the error of a request whose transport panicked.
+var ErrBasePanicked = errors.New("a panic in Config.Base")
 
 // guardedBase turns a panic in Config.Base into an error. A check, a refresh and a
 // sign-out run on the client's own goroutines, where the app could not recover it.
@@ -28,7 +29,7 @@ func (g guardedBase) RoundTrip(req *http.Request) (*http.Response, error) {
 		if req.Body != nil {
 			_ = req.Body.Close()
 		}
-		return nil, retry.Permanent(errs.Mark(err, errBasePanicked))
+		return nil, retry.Permanent(errs.Mark(err, ErrBasePanicked))
 	case err != nil:
 		return nil, err
 	case resp == nil:
