@@ -299,7 +299,8 @@ func testList(t *testing.T, a, b delegation.Store) {
 	rig.Equal(t, len(infos), 2)
 	rig.Says(t, failures[0], "damaged")
 	rig.OK(t, failures[1])
-	for range on(t, b).List(t.Context()) {
+	for _, err := range on(t, b).List(t.Context()) {
+		rig.Says(t, err, "damaged")
 		break // the runtime panics if List goes on
 	}
 }

@@ -31,8 +31,8 @@ type server struct {
 	process *os.Process
 }
 
-func startRedis(t testing.TB, args ...string) *server {
-	started := rig.StartRedis(t, args...)
+func startRedis(t testing.TB) *server {
+	started := rig.StartRedis(t)
 	s := &server{goredis.NewClient(&goredis.Options{Addr: started.Addr}), started.Addr, started.Process}
 	t.Cleanup(func() { s.Close() })
 	return s
