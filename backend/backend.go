@@ -20,7 +20,7 @@ import (
 type Config struct {
 	// Client is what every user's client shares. Session, Store, Prompt and
 	// Identity must be unset, because they belong to one user. OnSession is never
-	// called. Logger is also told the cause of each 5xx reply.
+	// called, and SessionKey is ignored. Logger is also told the cause of each 5xx reply.
 	Client stepup.Config
 	// Audiences lists the origins whose sessions are accepted, such as
 	// https://app.example.com. Dynamic records in each session the origin of the

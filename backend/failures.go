@@ -70,7 +70,7 @@ var failures = []struct {
 	{stepup.ErrInvalidInput, invalidInput},
 	{stepup.ErrExclusiveScope, invalidInput},
 	{stepup.ErrAnotherMethod, failure{403, "no_method", "That method is turned off. Choose another."}},
-	{stepup.ErrNoMethod, failure{403, "no_method", "You have no credential that this page can check."}},
+	{stepup.ErrNoMethod, failure{403, "no_method", "That credential cannot be used here, or you have none that can."}},
 	{stepup.ErrStepUpRequired, refused},
 	{context.DeadlineExceeded, failure{504, "timeout", "The request took too long. Try again."}},
 	{context.Canceled, unavailable},

@@ -287,6 +287,7 @@ func usePasskey(_ *testing.T, b *tab) {
 	b.sees("Add a passkey")
 	b.press("Continue")
 	b.sees("The passkey is added")
+	rig.Equal(b.t, b.logged(), "")
 
 	b.press("Export")
 	b.press("Use passkey")

@@ -16,6 +16,7 @@ import (
 	"github.com/ethereum/go-ethereum/common/math"
 	"github.com/ethereum/go-ethereum/core/types"
 	"github.com/ethereum/go-ethereum/signer/core/apitypes"
+	"github.com/holiman/uint256"
 	"github.com/mr-tron/base58"
 
 	"github.com/stepup-go/stepup"
@@ -81,7 +82,9 @@ func probeSigning(t *testing.T, cfg stepup.Config, party mpc.Party, grant delega
 		// It sends nothing to itself, and its block hash of zeros is never valid.
 		self, zeros := rig.Must(base58.Decode(w.Address()))(t), make([]byte, 32)
 		message := slices.Concat([]byte{1, 0, 1, 2}, self, zeros, zeros, []byte{1, 1, 2, 0, 0, 12, 2, 0, 0, 0}, zeros[:8])
+		version1 := slices.Concat([]byte{0x81, 1, 0, 1, 0, 0, 0, 0}, zeros, []byte{1, 2}, self, zeros, []byte{1, 2, 12, 0, 0, 0, 2, 0, 0, 0}, zeros[:8])
 		return append(steps,
+			signingStep{"version 1 transaction", rig.Err(w.SignSolanaTx(ctx, version1, wallet.SolanaDevnet))},
 			signingStep{"binary message", rig.Err(w.SignMessage(ctx, []byte{0xfe, 0}))},
 			signingStep{"transaction", rig.Err(w.SignSolanaTx(ctx, message, wallet.SolanaDevnet))})
 	}
@@ -96,7 +99,12 @@ func probeSigning(t *testing.T, cfg stepup.Config, party mpc.Party, grant delega
 			Types:  apitypes.Types{"Test": {{Name: "number", Type: "uint256"}}}, PrimaryType: "Test", Message: map[string]any{"number": 1},
 		}))
 	}
+	const fromDapp = `{"primaryType": "Test", "message": {}, "domain": {"version": "", "verifyingContract": "A test of stepup"},
+		"types": {"Test": [], "EIP712Domain": [{"name": "version", "type": "string"}, {"name": "verifyingContract", "type": "string"}]}}`
+	noCode := types.SetCodeAuthorization{ChainID: *uint256.NewInt(sepolia), Nonce: nonce}
 	return append(steps,
+		signingStep{"authorization", rig.Err(w.SignAuthorization(ctx, noCode))},
+		signingStep{"typed data from a dapp", rig.Err(w.SignTypedDataJSON(ctx, []byte(fromDapp)))},
 		signingStep{"typed data", signTyped("")},
 		signingStep{"typed data with a salt", signTyped(common.Hash{1}.Hex())},
 		signingStep{"legacy transaction", signTx(&types.LegacyTx{Nonce: nonce, To: &self, Gas: 21000, GasPrice: fee})},
@@ -110,7 +118,7 @@ func TestTheSigningProbePassesAgainstTheSandboxAndReportsARefusal(t *testing.T) 
 	receiver := rig.Must(delegation.New(delegation.Config{
 		EnvironmentID: r.EnvironmentID, Secret: "secret", Key: key, Store: delegation.Dir(t.TempDir()),
 	}))(t)
-	for chain, rooms := range map[stepup.Chain]int{stepup.ChainEVM: 7, stepup.ChainSolana: 3} {
+	for chain, rooms := range map[stepup.Chain]int{stepup.ChainEVM: 9, stepup.ChainSolana: 4} {
 		w := rig.Must(r.User.AddWallet(chain))(t)
 		rig.OK(t, rig.Must(w.Delegate("secret", &key.PublicKey))(t).Deliver(t.Context(), receiver))
 		grant := rig.Must(receiver.Grant(t.Context(), w.ID))(t)

@@ -17,6 +17,7 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/internal/wire"
 	"github.com/stepup-go/stepup/mfa"
@@ -137,6 +138,9 @@ func (p *prober) totp() error {
 	replay := p.raw("POST users/mfa/auth/totp", `{"code":"`+code+`"}`, nil)
 	listed := slices.ContainsFunc(p.check().Credentials, func(e wire.CheckEntry) bool { return e.ID == device.ID })
 	p.judge("A11", replay.status/100 == 4 && listed, fmt.Sprint("a replay got ", replay.status, "; the check has the device's id: ", listed))
+	asOther := wire.FactorCode{Code: app.Code(time.Now().Add(30 * time.Second)), ID: "00000000-0000-4000-8000-000000000000"}
+	other := p.raw("POST users/mfa/auth/totp", p.json(asOther), nil)
+	p.judge("A66", other.status/100 == 4, "a code passed with an id that is not its device's")
 
 	return p.recovery()
 }
@@ -195,4 +199,40 @@ func (p *prober) passkey() error {
 	}
 	p.judge("A42", true, nil) // the software authenticator sends no extension outputs
 	return nil
+}
+
+// dates comes last. It confirms with the passkey under a minimum age, and sees that the
+// proof has moved no date.
+func (p *prober) dates() error {
+	if p.verdicts["A12"] != confirmed {
+		return errors.New("there is no passkey to confirm with")
+	}
+	read := func() (dates []time.Time) {
+		var user wire.User
+		var factors wire.Factors
+		p.raw("GET users", "", &user)
+		p.raw("GET users/mfa/methods?verifiedOnly=true", "", &factors)
+		for _, c := range user.Credentials {
+			if c.SignInEnabled {
+				dates = append(dates, c.VerifiedAt.Value)
+			}
+		}
+		for _, device := range factors.Devices {
+			dates = append(dates, device.VerifiedAt.Value)
+		}
+		for _, key := range factors.Passkeys {
+			dates = append(dates, key.CreatedAt.Value)
+		}
+		return dates
+	}
+	before, cfg := read(), p.cfg
+	cfg.Session, cfg.DisableRefresh, cfg.ConfirmMinAge = p.session(), true, time.Millisecond
+	cfg.Prompt = stepup.Auto(p.methods[len(p.methods)-1])
+	if err := retry.Sleep(p.ctx, 2*time.Second); err != nil { // Dynamic's clock is known to a second
+		return err
+	}
+	err := p.judgeCall("A67", rig.Must(stepup.New(cfg))(p.t).Confirm(p.ctx, stepup.Operation{Action: "run the live test"}))
+	dated := !slices.ContainsFunc(before, time.Time.IsZero)
+	p.judge("A64", dated && slices.EqualFunc(before, read(), time.Time.Equal), "a date is missing, or a proof moved one")
+	return err
 }

@@ -9,9 +9,12 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/golang-jwt/jwt/v5"
+
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
 	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/jwks"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -140,7 +143,26 @@ func (p *prober) verification() error {
 		return cmp.Or(err, errors.New("no token is required"))
 	}
 	p.judge("A38", rig.Err(server.Verify(p.ctx, token)) != nil, "it passed as a session")
+	p.pageToken(token)
 	return nil
+}
+
+// pageToken looks in an elevated token for what PageConfirms demands.
+func (p *prober) pageToken(token string) {
+	var set jwks.Set
+	p.raw("GET "+jwks.Path, "", &set)
+	var read claims.Claims
+	_, err := jwt.ParseWithClaims(token, &read, func(parsed *jwt.Token) (any, error) {
+		for _, key := range set.SigningKeys() {
+			if key.ID == parsed.Header["kid"] {
+				return key.Public, nil
+			}
+		}
+		return nil, errors.New("no published key has its kid")
+	}, jwt.WithValidMethods([]string{jwks.Algorithm}), jwt.WithExpirationRequired())
+	isSession := read.SessionID != "" && read.SingleUse == nil && read.SingleUseSnake == nil
+	hasClaims := read.Subject != "" && read.IssuedAt != nil && !isSession
+	p.judge("A69", err == nil && hasClaims, cmp.Or(err, errors.New("it lacks sub or iat, or looks like a session")))
 }
 
 func (p *prober) badInput() error {

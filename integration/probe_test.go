@@ -29,13 +29,13 @@ const (
 )
 
 // lastAssumption is the highest id in docs/protocol.md.
-const lastAssumption = 63
+const lastAssumption = 74
 
 // outOfReach says what a test account cannot supply.
 var outOfReach = map[string][]string{
-	"a person at a social provider":             {"A17", "A41"},
+	"a person at a social provider":             {"A17", "A41", "A68"},
 	"external auth":                             {"A18", "A19"},
-	"a second account":                          {"A20"},
+	"a second account":                          {"A20", "A65"},
 	"a phone credential with no country":        {"A21"},
 	"device registration":                       {"A22", "A28"},
 	"delegated access with wallet:sign on":      {"A23"},
@@ -45,7 +45,9 @@ var outOfReach = map[string][]string{
 	"a rotation of the environment's keys":      {"A36"},
 	"webhooks from Dynamic":                     {"A43", "A44", "A45", "A63"},
 	"a backup: run TestLiveExport":              {"A57", "A58", "A59", "A60", "A61", "A62"},
-	"a ceremony: run TestLiveDelegatedSigning":  {"A46", "A47", "A48", "A49", "A50", "A51", "A53", "A54"},
+	"a ceremony: run TestLiveDelegatedSigning":  {"A46", "A47", "A48", "A49", "A50", "A51", "A53", "A54", "A71", "A72", "A73"},
+	"more requests than Dynamic allows":         {"A70"},
+	"a Solana node":                             {"A74"},
 	"the export of a Solana wallet's whole key": {"A52"},
 }
 
@@ -95,7 +97,7 @@ func probe(t *testing.T, cfg stepup.Config, email, otp string) map[string]string
 	}()
 	for _, stage := range []func() error{
 		p.sessionRoutes, p.gates, p.tokens, p.verification, p.badInput,
-		p.wallet, p.confirm, p.wrongSignature, p.secondWallet, p.profile, p.totp, p.passkey,
+		p.wallet, p.confirm, p.wrongSignature, p.secondWallet, p.profile, p.totp, p.passkey, p.dates,
 	} {
 		if err := stage(); err != nil {
 			t.Log("a stage stopped early:", err)

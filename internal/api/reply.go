@@ -65,6 +65,9 @@ func (r *Reply) Result(out any) (Result, error) {
 	}
 	var common wire.Verified
 	_ = json.Unmarshal(body, &common) // most replies have none of these fields
+	if common.RP != nil {
+		common.User = nil
+	}
 	var cookie string
 	for _, c := range r.Cookies() {
 		if c.Name == SessionCookie && c.MaxAge >= 0 {

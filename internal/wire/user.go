@@ -10,6 +10,8 @@ type Verified struct {
 	MinifiedJWT         string `json:"minifiedJwt"`
 	ElevatedAccessToken string `json:"elevatedAccessToken"`
 	User                *User  `json:"user"`
+	// RP is set in the options for a new passkey, whose "user" is WebAuthn's and not Dynamic's.
+	RP *struct{} `json:"rp"`
 }
 
 // Session returns the session in the reply, if it has one.
