@@ -122,6 +122,15 @@ func (c *Client) Format(f fmt.State, _ rune) {
 // environment, and steps up where their route needs it. Any other request goes
 // to Config.Base untouched.
 //
+//   - If the client has no session, the request is sent as it is.
+//   - A request's own Authorization header is kept. An elevated token is added only if
+//     that header holds an API token, which starts with dyn_, or the same user's session.
+//   - Its own elevated-token and MFA-token headers are kept too. The client does not step
+//     up for a request that has its own elevated token.
+//   - On a gated route, Accept-Encoding is narrowed to gzip, deflate and identity, so that
+//     the client can read a refusal.
+//   - A new session in a response is not kept. Pass it to [Client.SetSession].
+//
 // Put no retrying layer above it: it retries what is safe by itself, and a
 // layer above would repeat a prompt that the person declined.
 func (c *Client) Transport() http.RoundTripper { return &c.transport }
@@ -229,6 +238,8 @@ func (c *Client) ResumeChallenge(ctx context.Context, saved []byte) (*Challenge,
 //
 // After ErrInvalidCode the same Pending takes another answer. A sign-in that
 // needs MFA, or a link whose step-up has lapsed, can return a [*ChallengeError].
+// For a sign-in it has no scopes, and finishing that proof completes the sign-in.
+// After a link, [Client.Credentials] has the new id.
 func (c *Client) Finish(ctx context.Context, pending *Pending, m Method, answer string) error {
 	newFlow, err := c.resumeFlow(ctx, pending.value())
 	if err != nil {
@@ -287,6 +298,10 @@ func (c *Client) Session(ctx context.Context) (string, error) {
 // holds an unrelated session, it first asks Dynamic whether it accepts the new one,
 // and returns ErrSessionExpired if not. If the new one is from another sign-in, even
 // of the same user, every token is dropped.
+//
+// Another sign-in also fails the calls in flight, so give the replicas of one store the
+// same one. After an error from the store the client may be using either session: call
+// SetSession again before you go on.
 func (c *Client) SetSession(ctx context.Context, jwt string) error {
 	jwt, err := clean.Secret("stepup: the session", jwt)
 	if err == nil {
@@ -328,7 +343,11 @@ func (c *Client) RegisterDevice(ctx context.Context, link string) error {
 // This client is signed out even if it returns an error, and does not use
 // Config.Identity again until the next sign-in. If the store cannot be reached, the
 // client keeps trying in the background to clear the sign-in that it last saw there.
-// If it has never been able to read the store, call SignOut again when that is back.
+// If it has never been able to read the store, it uses nothing that is stored until the
+// next SignIn or SetSession. Call SignOut again when the store is back.
+//
+// Another client that still has the revoked JWT may put it back in the empty store.
+// That signs nobody in, because Dynamic refuses it.
 func (c *Client) SignOut(ctx context.Context) error {
 	if c.sessions.Nested(ctx) {
 		var cancel func()

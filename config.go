@@ -81,7 +81,8 @@ type Config struct {
 	// ConfirmMinAge, if it is set, makes Confirm take only a credential that the user
 	// has had for this long, on Dynamic's clock. A credential with no date counts as
 	// new, and so do recovery codes. If none is left, the error is ErrNoMethod, and
-	// says when one will be.
+	// says when one will be. An approval serves no Confirm with a longer ConfirmMinAge
+	// than its challenge had.
 	ConfirmMinAge time.Duration
 
 	// Pacer, if it is set, keeps the client within Dynamic's rate limits. Give all

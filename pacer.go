@@ -16,13 +16,18 @@ type Limit struct {
 // address. Clients share it through Config.Pacer. It paces the routes under /sdk,
 // so delegated signing itself is not delayed.
 //
-// A call fails with ErrRateLimited as soon as it is clear that it cannot be sent before
-// its context's deadline. Before a prompt, a step-up reserves places for its proof and
-// its gated request, so that codes and tokens do not expire while they wait.
+// To be safe, it takes each limit's period as 1% longer, and counts a request as sent
+// when its reply comes. A call fails with ErrRateLimited as soon as it is clear that it
+// cannot be sent 250 ms before its context's deadline, if possible before any prompt.
 //
-// A 429 pauses every client of the pacer. The routes that send a code, give out a nonce
-// or sign in have limits of their own, so a 429 from one of those pauses only that
-// route. One user's lock-out pauses nothing.
+// Before a prompt, a step-up reserves three requests, so that its code and token do not
+// expire while they wait. The reservation lasts up to a minute, so twenty people who all
+// leave their prompts open can hold up a default pacer for that minute.
+//
+// A 429 pauses every client of the pacer for its Retry-After, but for at least a second
+// and at most 5 minutes. The routes that send a code, give out a nonce or sign in have
+// limits of their own, so a 429 from one of those pauses only that route. One user's
+// lock-out pauses nothing.
 //
 // A Pacer is safe for concurrent use, and needs no closing. Make one with NewPacer.
 type Pacer struct {

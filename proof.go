@@ -26,6 +26,9 @@ import (
 // in another, with an answer that the app collected. So a Method keeps nothing between
 // steps but what is in the [Proof]. A panic in a Method becomes an error.
 //
+// Begin prepares the proof with [Proof.Call], and keeps what it learns in Proof.Data and
+// Proof.State. Finish submits a body that has Proof.Scopes as requestedScopes.
+//
 // A Method may have two more methods. Errors name it by String() string. And
 // Validate(*Proof) error, which must make no request, can refuse a credential or
 // a configuration before anyone is asked for anything.

@@ -109,6 +109,9 @@ func (d Delegation) cleanAPIToken() (string, error) {
 // Room is a short session in which Dynamic's servers and the holder of a wallet's
 // key share sign or export together. The package wallet joins one for you. Its
 // methods are safe for concurrent use.
+//
+// If another process holds the share, pass it the room's ID and any message. Meanwhile
+// [Room.Wait] reports a failure on Dynamic's side. Close the room afterwards.
 type Room struct {
 	ID string
 	// ServerKeygenIDs names the server's parties. It may be empty for signing.

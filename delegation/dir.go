@@ -32,9 +32,13 @@ const (
 // The first write creates the folder, for its owner alone. Until then a Receiver
 // logs a warning, in case the path is mistyped.
 //
-// A crash in the middle of a write leaves the earlier record whole, and the
-// processes of one machine may share the folder. Several machines need the package
-// delegation/redis.
+// A record has mode 0600. It is written to NAME.tmp, which is synced and renamed, and then
+// the folder is synced, so a crash leaves the old record or the new one. Windows cannot
+// sync a folder, so a power cut there may undo the last write.
+//
+// The processes of one machine may share the folder. Writers take turns through the file
+// named lock, which the system frees if its holder dies. Several machines need the
+// package delegation/redis.
 func Dir(path string) Store {
 	return &dir{
 		path:     path,

@@ -27,7 +27,8 @@ type Phone struct {
 	// Number is the national number, in any grouping. A prefix in front of it is
 	// removed: the one dialled within the country, as in 07700 900123, or the
 	// calling code, as in +44 7700 900123. If it is unclear whether the first
-	// digits are a prefix, the number is refused.
+	// digits are a prefix, the number is refused. A zero that belongs to the number, as
+	// in Italy, is kept, and a number that Dynamic already holds is never changed.
 	Number string
 }
 

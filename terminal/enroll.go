@@ -18,6 +18,8 @@ import (
 // QR code and the same secret as text, asks for a code from the app, and then
 // calls [ShowRecoveryCodes]. From then on the user steps up by MFA only.
 //
+// A narrow window gets only the text, and the person has three tries at the code.
+//
 // It also serves a sign-in that waits for the user to enrol, and finishes it.
 //
 // If the app was added and only the recovery codes failed, it returns both the

@@ -38,6 +38,11 @@ type Request struct {
 
 	// Description is what a person is shown if the call needs a proof. It
 	// completes the phrase "Confirm that you want to …".
+	//
+	// It has at most 4 KiB, and counts what it leaves out. It shows 2,000 bytes of a
+	// message. In typed data it shortens long texts first, and then long lists. On Solana
+	// it drops the smallest transfers first, and gives a total only if every step is a
+	// transfer of SOL.
 	Description string
 }
 

@@ -21,7 +21,8 @@ var signatureSizes = map[stepup.Chain]int{stepup.ChainEVM: 65, stepup.ChainSolan
 // concurrent use, and one serves all of a program's wallets.
 //
 // If the process crashes, the jobs that it had begun fail, because a room serves only
-// one ceremony. A new process runs the others, and all later ones.
+// one ceremony. A new process runs the others, and all later ones. A job is
+// offered to three processes at most.
 //
 // A job whose context ends returns at once, so give every job a deadline. The library
 // cannot stop the ceremony, though. If that is still going 30 seconds later, new jobs

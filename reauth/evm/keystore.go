@@ -31,6 +31,8 @@ var errNotKeystore = errs.Invalid("evm: the file is not a keystore, or is damage
 
 // FromKeystore returns the signer in an encrypted keystore file, as geth and
 // most wallets write them. The file and the password may each have 64 KiB.
+// The file may ask for 512 MiB of memory, and for four times the work of geth's
+// strongest setting.
 //
 // The password is tried exactly as it is first. If that fails it is tried without
 // the line end, quotes or encoding of the file that it may have come from, and in

@@ -45,6 +45,11 @@ type Config struct {
 // tokenstate.ErrUnavailable. A session that it has already read goes on
 // working. A change that it cannot write is kept in memory and written later,
 // unless another process has signed in or out by then.
+//
+// Each use of a locked keyring can show a dialog. So the store, which normally looks for
+// other processes' changes every 2 seconds, then looks less often, down to every 30. But a
+// client whose sign-out could not be written tries again twice a second, for up to a
+// session's lifetime. If the process exits first, the session stays in the keyring.
 type Store struct {
 	client  *client
 	cache   cache

@@ -86,6 +86,7 @@ var (
 // Stores get a turn in the order that they asked for it. A Store has one place
 // in that queue at a time, and its own callers take that place in order, so
 // busy replicas get equal shares however many callers each has.
+// A replica that dies loses its turn after 3 seconds, or its place after one.
 //
 // The release function waits for Redis for at most 100 ms, and not at all once
 // ctx has ended. Its command goes on in the background.
