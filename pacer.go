@@ -20,9 +20,9 @@ type Limit struct {
 // when its reply comes. A call fails with ErrRateLimited as soon as it is clear that it
 // cannot be sent 250 ms before its context's deadline, if possible before any prompt.
 //
-// Before a prompt, a step-up reserves three requests, so that its code and token do not
-// expire while they wait. The reservation lasts up to a minute, so twenty people who all
-// leave their prompts open can hold up a default pacer for that minute.
+// Before a prompt, a step-up reserves three requests, or more under ConfirmMinAge, so that
+// its code and token do not expire while they wait. The reservation lasts up to a minute,
+// so twenty people who all leave their prompts open can hold up a default pacer that long.
 //
 // A 429 pauses every client of the pacer for its Retry-After, but for at least a second
 // and at most 5 minutes. The routes that send a code, give out a nonce or sign in have

@@ -21,6 +21,9 @@ import (
 //
 // A client runs one prompt at a time. Its context ends when no caller wants the
 // answer any more, and is the one to use for any call to the client.
+//
+// A call from a prompt that would need a second prompt fails with ErrStepUpRequired. With
+// any other context, that call would wait for the very prompt that made it.
 type Prompt func(context.Context, *Challenge) error
 
 // Auto returns a prompt that proves the first credential that one of the

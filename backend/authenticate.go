@@ -25,6 +25,15 @@ var errNoSession = fmt.Errorf("backend: the request has no bearer token and no c
 // returns its user. The error matches stepup.ErrSessionExpired if it is not. Any
 // other error means that Dynamic's keys could not be fetched.
 //
+// A session passes if all of these hold:
+//   - It is signed with RS256 by one of the environment's published keys.
+//   - Its issuer is app.dynamicauth.com, app.dynamic.xyz or the host of BaseURL, followed
+//     by the environment's id.
+//   - It names this environment, and one of Config.Audiences.
+//   - It has not expired on this server's clock, so keep that right.
+//   - Its sign-in waits for no MFA, device link or profile field.
+//   - It is not an elevated token.
+//
 // Verify does not ask Dynamic about the session, so a revoked one verifies until
 // it expires. Dynamic refuses it on any call, and so does [stepup.Client.Confirm].
 //

@@ -29,7 +29,9 @@ type Config struct {
 	// RedirectURL is the page of the app to which a social provider sends the
 	// person back. If it is empty, social accounts cannot be proved or linked.
 	RedirectURL string
-	// Store keeps tokens and challenges. The default is NewMemory(64 << 20).
+	// Store keeps tokens and challenges. The default is NewMemory(64 << 20). While it is
+	// unavailable, reads, sign-outs and a page's token in the header still work. A call
+	// waits for it for at most half of the time that the call has left.
 	Store Store
 	// PageConfirms lets a page answer a challenge of Confirm with a token from Dynamic's
 	// own SDK, and so with Dynamic's own screens. See [Backend.Proofs].

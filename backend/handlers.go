@@ -84,6 +84,10 @@ func (b *Backend) Link(w http.ResponseWriter, r *http.Request, cred stepup.Crede
 //	{"challenge", "answer"}      finishes it: 204, or 422 {"error": "invalid_code"}
 //	{"challenge", "token"}       finishes it: 204, or 422 {"error": "invalid_token"}
 //
+// Every value that the page posts is a string, and the credential is an id from the
+// challenge. Choose one before answering, even an authenticator app. To send a link's code
+// again, post only its challenge. After a 422 the challenge stays open.
+//
 // The data is empty for a code. For a wallet it is the message to sign, for a
 // passkey the WebAuthn options, and for a social account the URL to open. The
 // answer is the code, the signature, the JSON of the browser's credential, or the

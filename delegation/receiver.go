@@ -124,6 +124,11 @@ func New(cfg Config) (*Receiver, error) {
 // this environment, and 5xx if the share does not decrypt or the store fails.
 // Dynamic retries after those answers, but only a few times.
 //
+// Each wallet keeps one event, whatever the order of delivery. That is the one with the
+// later timestamp, to the nanosecond. At the same instant a revocation is kept over a
+// delegation, and of two delegations the one with the greater digest. If Dynamic refuses
+// that one, have the user delegate again.
+//
 // A ping gets 200 whatever its signature, because Dynamic sends the first one
 // before it shows the secret.
 func (r *Receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {

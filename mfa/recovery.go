@@ -16,6 +16,8 @@ import (
 // RecoveryCode spends a recovery code from ask. For a split proof ask may be
 // nil, and the answer is the code.
 //
+// The code is sent as it was typed, apart from white space or quotes around it.
+//
 // If the environment has recovery codes turned off, nobody is asked. The error
 // then matches [stepup.ErrNoMethod], and also [stepup.ErrAnotherMethod] so that
 // a prompt moves on.

@@ -9,6 +9,18 @@
 // An address, key, signature or URL that can never work gives an error that
 // matches [stepup.ErrInvalidInput], before anything is sent. A malformed code
 // gives [stepup.ErrInvalidCode] instead, so that it is asked for again.
+//
+// # Forms and limits
+//
+// Any input may have white space or quotes around it.
+//   - A code or a phone number may be in any grouping and any script's digits, and may have
+//     invisible characters, in at most 256 bytes.
+//   - An email address may have 254 bytes.
+//   - A wallet's address may have 256 bytes, and an Ethereum one may be in any case.
+//   - A signature is hex of any length for Ethereum, and base64, base58 or hex for Solana.
+//     On other chains it is the text that the wallet gave.
+//   - A callback is the whole URL, or only its query.
+//   - A signature, a callback or an assertion may have 64 KiB.
 package reauth
 
 import (
