@@ -118,11 +118,19 @@ func New(cfg Config) (*Receiver, error) {
 	}, nil
 }
 
-// ServeHTTP takes one delivery, of at most 1 MiB. It answers 200 once a
-// delegation or a revocation is stored, and also to Dynamic's other events,
-// which it ignores. It answers 4xx to a request that is not a signed event of
-// this environment, and 5xx if the share does not decrypt or the store fails.
-// Dynamic retries after those answers, but only a few times.
+// ServeHTTP takes one delivery, and answers:
+//   - 200 once a delegation or a revocation is stored, or a later event of that wallet is.
+//     Dynamic's other events get 200 too, and are ignored.
+//   - 400 if the body is signed but is not JSON, or lacks a valid wallet id, a timestamp
+//     with a zone, or a delegation's two encrypted values.
+//   - 401 if the signature, which is checked in constant time, is missing or wrong.
+//   - 403 if the event names another environment. A revocation may name none.
+//   - 405 if the request is not a POST, and 413 if its body is over 1 MiB.
+//   - 500 if no key decrypts the share, or a middleware has already read the body.
+//   - 503 if the store fails, or the wallet's record is damaged or from a newer release.
+//
+// Decrypting and storing one event may take 10 seconds together. The cause of a 5xx goes
+// to Config.Logger. Dynamic retries after a failure, but only a few times.
 //
 // Each wallet keeps one event, whatever the order of delivery. That is the one with the
 // later timestamp, to the nanosecond. At the same instant a revocation is kept over a
