@@ -6,9 +6,8 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"net/http/httptest"
 	"net/url"
-	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -105,13 +104,10 @@ func TestSignOutSucceedsWhenTheStoreTakesNoWrite(t *testing.T) {
 }
 
 func TestDynamicThatCannotBeReachedGives502(t *testing.T) {
-	closed := httptest.NewServer(nil)
-	closed.Close()
 	r, down := rig.New(t), false
 	r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 		if down {
-			req = req.Clone(req.Context())
-			req.URL.Host = strings.TrimPrefix(closed.URL, "http://")
+			return nil, &net.OpError{Op: "dial", Err: syscall.ECONNREFUSED}
 		}
 		return next.RoundTrip(req)
 	})
@@ -121,7 +117,7 @@ func TestDynamicThatCannotBeReachedGives502(t *testing.T) {
 	})
 	a.handle("/database", func(*http.Request, *stepup.Client) error {
 		cause := &net.OpError{Op: "dial", Err: errors.New("refused")}
-		return fmt.Errorf("the app's own: %w", &url.Error{URL: closed.URL, Err: cause})
+		return fmt.Errorf("the app's own: %w", &url.Error{URL: "http://database.example", Err: cause})
 	})
 	p := a.signIn()
 	p.prove(p.post("/withdraw/5"), stepup.KindEmail)

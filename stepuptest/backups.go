@@ -89,10 +89,10 @@ func (c *call) recoverShares() (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return slowReply(func() any {
-		share.Envelope = sealed()
-		return reply{[]keyShareJSON{share}}
-	}), nil
+	return pause{
+		work:   func() { share.Envelope = sealed() },
+		resume: func() (any, error) { return reply{[]keyShareJSON{share}}, nil },
+	}, nil
 }
 
 // sealedShare returns the function that seals w's share, once for each password and version.
@@ -102,7 +102,7 @@ func (c *call) sealedShare(w *Wallet) (func() string, error) {
 		return nil, badInput("Settings.BackupVersion must be v1, v2 or v3")
 	}
 	if b := &w.backup; b.sealed == nil || b.version != version {
-		password, sealing := cmp.Or(b.password, c.EnvironmentID), c.sealing
+		password, sealing := cmp.Or(b.password, c.environmentID), c.sealing
 		b.version, b.sealed = version, sync.OnceValue(func() string {
 			sealing <- struct{}{}
 			defer func() { <-sealing }()

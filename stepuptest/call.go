@@ -15,7 +15,7 @@ const maxBody = 8 << 20
 
 // call is one request. Its methods run with the server locked.
 type call struct {
-	*Server
+	*state
 	req  *http.Request
 	body []byte
 	now  time.Time
@@ -27,8 +27,12 @@ type call struct {
 	cookie *http.Cookie // for the reply to set
 }
 
-// slowReply makes a reply once the server has been unlocked.
-type slowReply func() any
+// pause is what a handler returns for work that is slow, or is the test's own code. work
+// runs with the server unlocked, and then resume finishes the handler.
+type pause struct {
+	work   func()
+	resume func() (any, error)
+}
 
 // refusal is an error that the API reports.
 type refusal struct {
@@ -49,10 +53,16 @@ func invalid(code, message string) error {
 
 func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, name string) {
 	body, readErr := io.ReadAll(http.MaxBytesReader(w, req.Body, maxBody))
-	c := &call{Server: s, req: req, body: body}
+	c := &call{state: s.state, req: req, body: body}
 	var reply any
 	var err error
 	var fault *Fault
+	record := func() {
+		if _, paused := reply.(pause); !paused {
+			token := tokenID(req.Header.Get(elevatedHeader))
+			s.record(Request{Route: name, Status: statusOf(reply, err, fault), TokenID: token})
+		}
+	}
 	s.locked(func() {
 		c.now = s.Now()
 		switch fault = s.takeFault(name); {
@@ -62,10 +72,14 @@ func (s *Server) serveAPI(w http.ResponseWriter, req *http.Request, r route, nam
 		default:
 			reply, err = c.run(r)
 		}
-		s.record(Request{Route: name, Status: statusOf(reply, err, fault), TokenID: tokenID(req.Header.Get(elevatedHeader))})
+		record()
 	})
-	if slow, ok := reply.(slowReply); ok && fault == nil {
-		reply = slow()
+	if p, paused := reply.(pause); paused {
+		p.work()
+		s.locked(func() {
+			reply, err = p.resume()
+			record()
+		})
 	}
 	w.Header().Set("Date", c.now.UTC().Format(http.TimeFormat))
 	w.Header().Set("X-Request-Id", newID())

@@ -49,7 +49,7 @@ func (c *call) deliver(m Message) {
 	c.inbox = keepRecent(c.inbox, m)
 }
 
-func (s *Server) lastCode(to string) string {
+func (s *state) lastCode(to string) string {
 	for _, m := range slices.Backward(s.inbox) {
 		if m.To == to && m.Code != "" {
 			return m.Code

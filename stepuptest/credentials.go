@@ -80,7 +80,7 @@ func (u *User) firstOf(format string) *credential {
 }
 
 // owner finds who has linked a credential like this one.
-func (s *Server) owner(like credential) (*User, *credential) {
+func (s *state) owner(like credential) (*User, *credential) {
 	for _, u := range s.users {
 		for _, c := range u.credentials {
 			if c.Format == like.Format && c.Provider == like.Provider && c.PublicIdentifier == like.PublicIdentifier {

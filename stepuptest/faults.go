@@ -23,7 +23,7 @@ const maxKept = 100_000
 
 func keepRecent[T any](kept []T, item T) []T { return append(kept[max(0, len(kept)-maxKept+1):], item) }
 
-func (s *Server) record(r Request) { s.log = keepRecent(s.log, r) }
+func (s *state) record(r Request) { s.log = keepRecent(s.log, r) }
 
 // Requests returns the requests so far whose Route matches pattern, oldest
 // first. In a pattern * stands for one segment, as in "POST waas/*/signMessage",
@@ -67,7 +67,7 @@ func (s *Server) Inject(f Fault) {
 	s.locked(func() { s.faults = append(s.faults, &f) })
 }
 
-func (s *Server) takeFault(route string) *Fault {
+func (s *state) takeFault(route string) *Fault {
 	i := slices.IndexFunc(s.faults, func(f *Fault) bool { return matches(f.Route, route) })
 	if i < 0 {
 		return nil

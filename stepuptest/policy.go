@@ -32,7 +32,7 @@ const (
 	scopeUnlink  = "credential:unlink"
 )
 
-func (s *Server) policy(scope string) Policy {
+func (s *state) policy(scope string) Policy {
 	p, set := s.policies[stepup.Scope(scope)]
 	if !set {
 		p = Policy{Enforced: scope != scopeSign && scope != scopeRestore, SingleUse: scope == scopeSign}
@@ -54,7 +54,7 @@ var knownScopes = map[string]string{ //nolint:gosec // names, not credentials
 	"wallet":     "export delete refresh reshare delegate sign restore",
 }
 
-func (s *Server) checkScopes(scopes ...string) error {
+func (s *state) checkScopes(scopes ...string) error {
 	for _, scope := range scopes {
 		family, rest, _ := strings.Cut(scope, ":")
 		if _, set := s.policies[stepup.Scope(scope)]; !set && !slices.Contains(strings.Fields(knownScopes[family]), rest) {

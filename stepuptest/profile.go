@@ -67,7 +67,7 @@ func (c *call) userJSON() json.RawMessage {
 		Missing       []missingJSON              `json:"missingFields,omitempty"`
 		Metadata      map[string]json.RawMessage `json:"metadata,omitempty"`
 	}{
-		ID: u.ID, EnvironmentID: c.EnvironmentID, Credentials: u.credentials,
+		ID: u.ID, EnvironmentID: c.environmentID, Credentials: u.credentials,
 		SessionID: c.session.id, Scope: scopeAt(c.session.step, &c.settings),
 		SavedCodes: u.savedCodes, Missing: c.missingFields(), Metadata: u.profile.metadata,
 	}

@@ -28,7 +28,6 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/loopback"
-	"github.com/stepup-go/stepup/stepuptest/internal/keyset"
 )
 
 // Origin is the app's origin in the Config that the sandbox hands out.
@@ -46,36 +45,14 @@ type Server struct {
 	// BaseURL, BackupURL and EnvironmentID are for a client's configuration.
 	BaseURL, BackupURL, EnvironmentID string
 
-	root      string // the URL without the API's path
 	http      *http.Server
 	transport *http.Transport
 	serving   sync.WaitGroup
 	offset    atomic.Int64 // how far the clock has been moved
-	apiToken  string
 	rooms     roomList
-	sealing   chan struct{} // held while a backup is sealed, which may take 64 MiB
 
-	mu       sync.Mutex // guards all below, and every User
-	settings Settings
-	keys     *keyset.Set
-	policies map[stepup.Scope]Policy
-	users    []*User
-	trusted  map[string]trustedKey
-	wallets  map[string]*Wallet
-	inbox    []Message
-	faults   []*Fault
-	log      []Request
-	limits   limits
-
-	sessions      ledger[*session]
-	elevated      ledger[struct{}] // the ids of tokens that can still be spent
-	nonces        nonceSet
-	backupTokens  ledger[string]   // the id of the session that each stands for
-	assertions    ledger[struct{}] // the ids of assertions that have been used
-	verifications ledger[*verification]
-	ceremonies    ledger[ceremony]
-	flows         ledger[*flow]
-	registrations ledger[registration]
+	mu sync.Mutex // guards the state, and every User and Wallet
+	*state
 }
 
 // New starts a sandbox on a free loopback port, and closes it when the test ends.
@@ -117,18 +94,11 @@ func Start(addr string) (*Server, error) {
 // http://sandbox:8080. Whoever can reach it can make users, so keep it private.
 func NewHandler(url string) (*Server, http.Handler) {
 	s := &Server{
-		EnvironmentID: newID(),
-		root:          strings.TrimSuffix(url, "/"),
-		transport:     &http.Transport{MaxIdleConnsPerHost: 256},
-		apiToken:      "dyn_" + rand.Text(),
-		rooms:         roomList{open: map[string]openRoom{}},
-		sealing:       make(chan struct{}, 1),
-		keys:          keyset.New(),
-		policies:      map[stepup.Scope]Policy{},
-		trusted:       map[string]trustedKey{},
-		wallets:       map[string]*Wallet{},
+		transport: &http.Transport{MaxIdleConnsPerHost: 256},
+		rooms:     roomList{open: map[string]openRoom{}},
 	}
-	s.BaseURL, s.BackupURL = s.root+apiPath, s.root+backupPath
+	s.state = newState(strings.TrimSuffix(url, "/"), func() *User { return &User{server: s} })
+	s.EnvironmentID, s.BaseURL, s.BackupURL = s.environmentID, s.root+apiPath, s.root+backupPath
 	return s, s.handler()
 }
 

@@ -38,7 +38,7 @@ type sessionClaims struct {
 	} `json:"verifiedCredentialsHashes"`
 }
 
-func (s *Server) newSession(u *User, with *credential, at step, origin string, now time.Time) *session {
+func (s *state) newSession(u *User, with *credential, at step, origin string, now time.Time) *session {
 	id := newID()
 	return &session{
 		id: id, originalID: id, user: u, signedInWith: with, step: at, origin: origin,
@@ -47,16 +47,16 @@ func (s *Server) newSession(u *User, with *credential, at step, origin string, n
 }
 
 // issue returns a new JWT for a session. Earlier ones stay good until they expire.
-func (s *Server) issue(ses *session, now time.Time) (token string, expires time.Time) {
+func (s *state) issue(ses *session, now time.Time) (token string, expires time.Time) {
 	life := cmp.Or(s.settings.SessionLife, 2*time.Hour)
 	life += min(0, ses.refreshUntil.Sub(now)) // a proof does not prolong what a refresh cannot
 	s.sessions.put(ses.id, ses, now, life)
 	claims := sessionClaims{
 		RegisteredClaims: jwt.RegisteredClaims{
-			Issuer: "app.dynamicauth.com/" + s.EnvironmentID, Subject: ses.user.ID,
+			Issuer: "app.dynamicauth.com/" + s.environmentID, Subject: ses.user.ID,
 			IssuedAt: jwt.NewNumericDate(now), ExpiresAt: jwt.NewNumericDate(now.Add(life)),
 		},
-		KeyID: s.keys.KeyID(), Audience: ses.origin, EnvironmentID: s.EnvironmentID,
+		KeyID: s.keys.KeyID(), Audience: ses.origin, EnvironmentID: s.environmentID,
 		SessionID: ses.id, OriginalID: ses.originalID, PublicKey: ses.publicKey,
 		CredentialID: ses.signedInWith.ID, Scope: scopeAt(ses.step, &s.settings), RefreshExp: ses.refreshUntil.Unix(),
 	}

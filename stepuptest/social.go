@@ -31,8 +31,8 @@ type flow struct {
 	username, code, challenge string
 }
 
-func (s *Server) providerRedirect(provider string) string {
-	return s.BaseURL + "/sdk/" + s.EnvironmentID + "/providers/" + provider + "/redirect"
+func (s *state) providerRedirect(provider string) string {
+	return s.root + apiPath + "/sdk/" + s.environmentID + "/providers/" + provider + "/redirect"
 }
 
 type oauthJSON struct {

@@ -37,8 +37,9 @@ func (s *Server) NewUser() (u *User) {
 	return u
 }
 
-func (s *Server) addUser(first credential) *User {
-	u := &User{ID: newID(), Email: first.Email, server: s}
+func (s *state) addUser(first credential) *User {
+	u := s.blankUser()
+	u.ID, u.Email = newID(), first.Email
 	u.profile = profile{map[string]json.RawMessage{}, map[string]json.RawMessage{}}
 	u.add(first)
 	u.wallet = u.addWallet(stepup.ChainEVM, wholekey.NewEVM())

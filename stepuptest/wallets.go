@@ -52,22 +52,34 @@ var signInMessage = regexp.MustCompile(`^(?P<domain>\S+) wants you to sign in wi
 
 func errWallet(why string) error { return invalid("other_verify_failure", why) }
 
-// proveWallet returns the wallet that signed, if the message is for this app,
+// proveWallet calls then with the wallet that signed, if the message is for this app,
 // this environment and a fresh nonce.
-func (c *call) proveWallet(in walletJSON) (credential, error) {
+func (c *call) proveWallet(in walletJSON, then func(credential) (any, error)) (any, error) {
 	nonce, err := c.checkMessage(in)
 	if err != nil {
-		return credential{}, err
+		return nil, err
 	}
-	if !c.checkSignature(in) {
-		return credential{}, errWallet("The signature is not the wallet's")
+	signed, known := checkSignature(in)
+	finish := func() (any, error) {
+		if !signed {
+			return nil, errWallet("The signature is not the wallet's")
+		}
+		if !c.nonces.spend(nonce, c.now) {
+			return nil, errWallet("The nonce has expired or been used")
+		}
+		proved := walletCredential(walletChains[in.Chain].id, in.PublicWalletAddress)
+		proved.WalletName = in.WalletName
+		return then(proved)
 	}
-	if !c.nonces.spend(nonce, c.now) {
-		return credential{}, errWallet("The nonce has expired or been used")
+	verify := c.settings.VerifyWallet
+	if known || verify == nil {
+		return finish()
 	}
-	proved := walletCredential(walletChains[in.Chain].id, in.PublicWalletAddress)
-	proved.WalletName = in.WalletName
-	return proved, nil
+	proof := WalletProof{
+		Chain: stepup.Chain(walletChains[in.Chain].id), Address: in.PublicWalletAddress, Network: in.Network,
+		Message: in.MessageToSign, Signature: in.SignedMessage,
+	}
+	return pause{work: func() { signed = verify(proof) }, resume: finish}, nil
 }
 
 func (c *call) checkMessage(in walletJSON) (nonce string, err error) {
@@ -84,7 +96,7 @@ func (c *call) checkMessage(in walletJSON) (nonce string, err error) {
 	switch {
 	case uriErr != nil || uri.Host != field("domain") || uri.Scheme+"://"+uri.Host != c.origin():
 		return "", errWallet("The message is for another origin")
-	case field("environment") != c.EnvironmentID || timeErr != nil:
+	case field("environment") != c.environmentID || timeErr != nil:
 		return "", errWallet("The message is for another environment, or has no valid time")
 	case field("address") != in.PublicWalletAddress || field("chain") != walletChains[in.Chain].title:
 		return "", errWallet("The message is for another wallet or chain")
@@ -106,24 +118,17 @@ func (in walletJSON) allowsChainID(id string) bool {
 	return id == "" || id == in.Network
 }
 
-func (c *call) checkSignature(in walletJSON) bool {
-	address, verify := in.PublicWalletAddress, c.settings.VerifyWallet
-	switch {
+// checkSignature judges a signature. known is false where only Settings.VerifyWallet can.
+func checkSignature(in walletJSON) (signed, known bool) {
+	switch address := in.PublicWalletAddress; {
 	case in.Chain == "SOL":
-		return solanaSigned(in)
+		return solanaSigned(in), true
 	case in.Chain == "EVM" && common.HexToAddress(address).Hex() != address:
-		return false
+		return false, true
 	case in.Chain == "EVM" && evmSigner(in) == address:
-		return true
-	case verify == nil:
-		return false
+		return true, true
 	}
-	c.mu.Unlock() // the test's function may be slow, or call the sandbox
-	defer c.mu.Lock()
-	return verify(WalletProof{
-		Chain: stepup.Chain(walletChains[in.Chain].id), Address: address, Network: in.Network,
-		Message: in.MessageToSign, Signature: in.SignedMessage,
-	})
+	return false, false
 }
 
 // evmSigner returns the EIP-55 address that signed, with v as 27 or 28.
@@ -157,11 +162,7 @@ func (c *call) walletSignIn() (any, error) {
 	if err := c.checkCaptcha(in.CaptchaToken); err != nil {
 		return nil, err
 	}
-	proved, err := c.proveWallet(in)
-	if err != nil {
-		return nil, err
-	}
-	return c.signIn(proved)
+	return c.proveWallet(in, c.signIn)
 }
 
 func (c *call) walletVerify() (any, error) {
@@ -190,9 +191,7 @@ func (c *call) walletLink() (any, error) {
 }
 
 func (c *call) concludeWallet(in walletJSON) (any, error) {
-	proved, err := c.proveWallet(in)
-	if err != nil {
-		return nil, err
-	}
-	return c.conclude(proved, in.RequestedScopes)
+	return c.proveWallet(in, func(proved credential) (any, error) {
+		return c.conclude(proved, in.RequestedScopes)
+	})
 }
