@@ -36,7 +36,7 @@ func (a *approvals) challenge(snap session.Snapshot, about subject, scopes []Sco
 	snap.Tokens = nil // the app may keep a challenge for long
 	return &Challenge{
 		Scopes: slices.Clone(scopes), Credentials: slices.Clone(offered), Operation: about.shown(),
-		source: &challengeSource{env: a.env, purpose: PurposeStepUp, newFlow: func(prompt *openPrompt) proofFlow {
+		source: &challengeSource{env: a.env, purpose: PurposeStepUp, nextOld: about.nextOld, newFlow: func(prompt *openPrompt) proofFlow {
 			return &approvalFlow{approvals: a, snap: snap, binding: about.binding, prompt: prompt}
 		}},
 	}

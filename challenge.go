@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
@@ -33,6 +34,7 @@ type Challenge struct {
 type challengeSource struct {
 	env     *proofEnv
 	purpose Purpose
+	nextOld time.Time // as in subject
 	newFlow func(*openPrompt) proofFlow
 }
 
@@ -111,6 +113,8 @@ var challengeFormat = approval.ChallengeFormat
 type challengeV1 struct {
 	pendingV1
 	Credentials []credentialV1 `json:"creds"`
+	// NextOld is for backend, which may be unable to offer any of Credentials.
+	NextOld time.Time `json:"nextOld,omitzero"`
 }
 
 // Save returns the challenge as a short text, which [Client.ResumeChallenge] takes
@@ -128,6 +132,7 @@ func (ch *Challenge) Save() ([]byte, error) {
 		Environment: env.environmentID, Purpose: ch.source.purpose, Scopes: ch.Scopes,
 		Expires: env.clock.Now().Add(savedLife).Unix(), Action: ch.Operation.Action, Target: ch.Operation.Target,
 	}}
+	v.NextOld = ch.source.nextOld
 	ch.source.newFlow(ch.prompt).describe(&v.pendingV1)
 	for _, cred := range ch.Credentials {
 		v.Credentials = append(v.Credentials, credentialV1(cred))

@@ -23,8 +23,8 @@ type checker struct {
 }
 
 // check returns those of n's scopes that need a proof and, if any does, the credentials
-// to offer.
-func (c checker) check(ctx context.Context, n need) ([]Scope, []Credential, error) {
+// to offer. Under a minimum age it also sets n.nextOld.
+func (c checker) check(ctx context.Context, n *need) ([]Scope, []Credential, error) {
 	required, listed, err := c.required(ctx, n.snap, n.scopes, n.forced)
 	if err != nil || len(required) == 0 {
 		return nil, nil, err
@@ -34,19 +34,19 @@ func (c checker) check(ctx context.Context, n need) ([]Scope, []Credential, erro
 		err = fmt.Errorf("stepup: the user has no credential with which to step up for %s: %w", required, ErrNoMethod)
 	}
 	if minAge := binding.MinAge(n.binding); err == nil && minAge > 0 {
-		offered, err = c.oldEnough(ctx, n.snap, offered, minAge)
+		offered, n.nextOld, err = c.oldEnough(ctx, n.snap, offered, minAge)
 	}
 	return required, offered, err
 }
 
 // oldEnough narrows an offer to the credentials that the user has had for minAge.
-func (c checker) oldEnough(ctx context.Context, snap session.Snapshot, offered []Credential, minAge time.Duration) (_ []Credential, err error) {
+func (c checker) oldEnough(ctx context.Context, snap session.Snapshot, offered []Credential, minAge time.Duration) (_ []Credential, next time.Time, err error) {
 	var user userCredentials
 	if slices.ContainsFunc(offered, func(c Credential) bool { return !c.isFactor() }) {
 		// The offer was made from the remembered credentials, so this needs no request.
 		user, err = c.ungated.credentials(ctx, snap, func(userCredentials) bool { return true })
 		if err != nil {
-			return nil, err
+			return nil, next, err
 		}
 	}
 	do := func(call api.Call) error { return c.ungated.do(ctx, snap, call, subject{}) }

@@ -39,18 +39,17 @@ func proofRoute(c Credential) string {
 	return proofRoutes[c.Kind]
 }
 
-// narrow returns those of the offered credentials that are old enough. If there are
-// none, the error says when the first will be.
-func (r ageRule) narrow(offered []Credential, user userCredentials) ([]Credential, error) {
+// narrow returns those of the offered credentials that are old enough, and when the next
+// will be, or zero. If there are none, the error says when too.
+func (r ageRule) narrow(offered []Credential, user userCredentials) (old []Credential, next time.Time, _ error) {
 	known := datedCredentials(user)
 	if slices.ContainsFunc(offered, Credential.isFactor) {
 		factors, err := r.factors()
 		if err != nil {
-			return nil, err
+			return nil, next, err
 		}
 		known = append(known, factors...)
 	}
-	var old []Credential
 	var soonest time.Time
 	for _, c := range known.matching(offered) {
 		switch added := known.added(c.key); {
@@ -60,14 +59,13 @@ func (r ageRule) narrow(offered []Credential, user userCredentials) ([]Credentia
 			soonest = added
 		}
 	}
-	if len(old) > 0 {
-		return old, nil
+	if !soonest.IsZero() { // rounded up, since it is shown in whole seconds
+		next = soonest.Add(r.minAge).Add(time.Second - 1).Truncate(time.Second)
 	}
-	tooNew := new(errs.TooNewError)
-	if !soonest.IsZero() { // rounded up, since the error shows whole seconds
-		tooNew.At = soonest.Add(r.minAge).Add(time.Second - 1).Truncate(time.Second)
+	if len(old) == 0 {
+		return nil, next, fmt.Errorf("stepup: %w", &errs.TooNewError{At: next})
 	}
-	return nil, fmt.Errorf("stepup: %w", tooNew)
+	return old, next, nil
 }
 
 func (r ageRule) isOld(added time.Time) bool {

@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 
 	"github.com/stepup-go/stepup/internal/api"
@@ -110,6 +111,8 @@ type subject struct {
 	// binding names the call, so that a single-use token which is approved for it
 	// serves no other. See the package binding.
 	binding string
+	// nextOld is when the next credential will reach Config.ConfirmMinAge, or is zero.
+	nextOld time.Time
 }
 
 func (s subject) shown() Operation {

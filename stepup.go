@@ -158,6 +158,7 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 	if shared, ok := err.(*ChallengeError); ok { //nolint:errorlint // a wrapped one is not this step-up's
 		// Each caller gets a challenge that is bound to its own call.
 		ch := shared.Challenge
+		n.nextOld = ch.source.nextOld
 		return grant{}, &ChallengeError{s.approvals.challenge(n.snap, n.subject, ch.Scopes, ch.Credentials)}
 	} else if err != nil {
 		return grant{}, err
@@ -202,7 +203,7 @@ func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish fun
 // check narrows n to the scopes that Dynamic requires, and returns what the user may
 // prove. If no prompt is needed, or there is an error, it sets done and returns the outcome.
 func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out outcome, done bool) {
-	n.scopes, offered, out.Err = s.checker.check(ctx, *n)
+	n.scopes, offered, out.Err = s.checker.check(ctx, n)
 	if out.Err != nil || len(n.scopes) == 0 {
 		out.OwnerOnly = isOwnDeadline(out.Err, retry.Deadline(ctx))
 		return nil, out, true

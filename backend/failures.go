@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"net/url"
@@ -169,7 +170,7 @@ func invalidCause(err error) error {
 
 // retryAfter is a minute where the wait is not known.
 func retryAfter(err error) time.Duration {
-	if limit, ok := errors.AsType[sendLimitError](err); ok {
+	if limit, ok := errors.AsType[limitError](err); ok {
 		return limit.wait
 	}
 	if refusal, ok := errors.AsType[*stepup.APIError](err); ok && refusal.RetryAfter > 0 {
@@ -185,3 +186,13 @@ func writeJSON(w http.ResponseWriter, status int, body any) {
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // it fails only if the page has gone
 }
+
+// limitError says that one of the backend's own limits was reached, and how long to wait.
+type limitError struct {
+	reason string
+	wait   time.Duration
+}
+
+func (e limitError) Error() string { return fmt.Sprintf("backend: %s: wait %v", e.reason, e.wait) }
+
+func (limitError) Unwrap() error { return stepup.ErrRateLimited }

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
 )
 
@@ -44,6 +45,7 @@ type flow struct {
 	methods      methods
 	challenges   challenges
 	sends        sends
+	guesses      guesses
 	pageConfirms *pageConfirms // nil without Config.PageConfirms
 }
 
@@ -67,6 +69,9 @@ func (f *flow) open(ctx context.Context, ch *stepup.Challenge) (*challengeReply,
 		}
 	}
 	if len(reply.Credentials) == 0 && !reply.AcceptsToken {
+		if read, err := approval.ReadChallenge(saved); err == nil && !read.NextOld.IsZero() {
+			return nil, &errs.TooNewError{At: read.NextOld}
+		}
 		return nil, stepup.ErrNoMethod
 	}
 	return reply, f.challenges.add(ctx, c)
@@ -199,7 +204,9 @@ func (f *flow) answerWithToken(ctx context.Context, id, token string) error {
 
 // answer finishes a challenge with the person's answer to its proof.
 func (f *flow) answer(ctx context.Context, id, answer string) error {
-	return f.challenges.answer(ctx, id, func(c challengeV1) error { return f.finishAny(ctx, c, answer) })
+	return f.challenges.answer(ctx, id, func(c challengeV1) error {
+		return f.guesses.limit(ctx, c, func() error { return f.finishAny(ctx, c, answer) })
+	})
 }
 
 // finishAny gives the answer to each of the challenge's proofs, until one takes it.

@@ -140,6 +140,7 @@ func (b *Backend) flowOf(r *http.Request) (*flow, error) {
 		methods:    b.methods,
 		challenges: challengesOf(b.store, s.signIn),
 		sends:      sendsOf(b.store, s.signIn, b.sendLimits, b.client.Now),
+		guesses:    guessesOf(b.store, b.client.EnvironmentID, s.userID, b.client.Now),
 	}
 	if b.pageConfirms {
 		f.pageConfirms = &pageConfirms{

@@ -97,3 +97,40 @@ func TestWithoutAMinimumAgeARecoveryCodePassesConfirm(t *testing.T) {
 	p.giveToken(ch, rig.Must(thiefOf(p).Token(t.Context(), userUpdate))(t)).is(204)
 	p.prove(p.post("/withdraw/6"), stepup.KindRecoveryCode)
 }
+
+func TestStolenSessionCannotKeepGuessingTheOldFactorsCode(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.AddTOTP()
+		time.Sleep(2 * day)
+		a := newApp(r, withMinAge)
+		guess := func(times int) (p page, ch reply) {
+			for range times { // each from a new sign-in, with a new challenge
+				p = a.signIn()
+				ch = p.post("/withdraw/5")
+				p.choose(ch, stepup.KindTOTP).is(200)
+				p.answer(ch, "000000").is(422)
+			}
+			return p, ch
+		}
+		p, ch := guess(19)
+		p.answer(ch, p.code(ch, stepup.KindTOTP)).is(204) // a right answer clears the count
+		p, ch = guess(20)
+		judged := len(r.Requests(rig.TOTP))
+		p.answer(ch, p.code(ch, stepup.KindTOTP)).is(429)
+		r.Count(rig.TOTP, judged)
+		p.prove(p.post("/export"), stepup.KindTOTP) // other step-ups go on
+
+		time.Sleep(day)
+		p = a.signIn()
+		p.prove(p.post("/withdraw/5"), stepup.KindTOTP)
+		p.post("/withdraw/5").is(200)
+	})
+}
+
+func TestPageIsToldTheTimeThoughAnAssertionWouldDo(t *testing.T) {
+	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+		r.User.Add(stepup.Credential{Kind: stepup.KindExternal, Username: "ada"})
+		refusal := newApp(r, withMinAge).signIn().post("/withdraw/5").is(403)
+		rig.Equal(t, refusal.AvailableAt, r.Now().Add(day).UTC().Format(time.RFC3339))
+	})
+}

@@ -3,7 +3,6 @@ package backend
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
@@ -37,15 +36,6 @@ const (
 
 // errNotBegun marks the failure of a step that comes before a code is asked for.
 var errNotBegun = errors.New("backend: the proof was not begun")
-
-// sendLimitError says how long a sign-in must wait for its next code.
-type sendLimitError struct{ wait time.Duration }
-
-func (e sendLimitError) Error() string {
-	return fmt.Sprintf("backend: this sign-in has asked for too many codes: wait %v", e.wait)
-}
-
-func (sendLimitError) Unwrap() error { return stepup.ErrRateLimited }
 
 // sendV1 is the stored form of one emailed or texted code.
 type sendV1 struct {
@@ -118,7 +108,7 @@ func sentNothing(pending *stepup.Pending, err error) bool {
 func (s sends) reserve(ctx context.Context, send sendV1) error {
 	return s.update(ctx, func(sent *[]sendV1) (time.Duration, error) {
 		if wait := s.waitAfter(*sent, send.At); wait > 0 {
-			return 0, sendLimitError{wait}
+			return 0, limitError{"this sign-in has asked for too many codes", wait}
 		}
 		old := func(other sendV1) bool { return send.At.Sub(other.At).Abs() >= sendsLife }
 		*sent = append(slices.DeleteFunc(*sent, old), send)

@@ -11,7 +11,7 @@ import (
 )
 
 func typedDataPayload(wallet string, doc eip712.Document) payload {
-	data := doc.Data
+	data := doc.Data()
 	context := &typedDataContext{
 		Domain: declaredDomain(data), Types: data.Types,
 		PrimaryType: data.PrimaryType, Message: data.Message,

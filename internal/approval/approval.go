@@ -48,6 +48,8 @@ type Challenge struct {
 	// Binding names the call that asked.
 	Binding string `json:"for"`
 	Expires int64  `json:"exp"`
+	// NextOld is when the next credential will reach the minimum age, or is zero.
+	NextOld time.Time `json:"nextOld"`
 }
 
 // ReadChallenge reads the text of stepup.Challenge.Save.

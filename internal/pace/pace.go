@@ -185,6 +185,7 @@ func (p *Pacer) first() *waiter {
 
 func (p *Pacer) wakeFirst() {
 	if w := p.first(); w != nil {
+		w.ahead = 0 // now, since an urgent waiter may come before w wakes
 		w.signal()
 	}
 }

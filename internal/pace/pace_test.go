@@ -2,6 +2,7 @@ package pace_test
 
 import (
 	"context"
+	"runtime"
 	"slices"
 	"strconv"
 	"sync"
@@ -180,5 +181,34 @@ func TestPauseReachesCallersThatAreAlreadyInLine(t *testing.T) {
 		p.Pause(10 * time.Second)
 		p.PauseRoute("codes", time.Minute)
 		wg.Wait()
+	})
+}
+
+func TestAWaiterAtTheFrontIsNotJudgedByTheLineThatItJoined(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // so that the urgent request comes before it wakes
+	synctest.Test(t, func(t *testing.T) {
+		p := pace.New([]pace.Limit{{Requests: 3, Per: time.Second}})
+		send := func(deadline time.Time, places *pace.Reservation) error {
+			_, err := p.Acquire(t.Context(), deadline, "", places)
+			if err == nil {
+				p.Done(true)
+			}
+			return err
+		}
+		usedUp, _ := p.Reserve(t.Context(), time.Time{}, 1)
+		usedUp.Release()
+		var others sync.WaitGroup
+		defer others.Wait()
+		for i := range 30 {
+			others.Go(func() {
+				if _ = send(time.Time{}, nil); i == 29 {
+					_ = send(time.Time{}, usedUp)
+				}
+			})
+			synctest.Wait()
+		}
+		if err := send(time.Now().Add(15*time.Second), nil); err != nil {
+			t.Error(err)
+		}
 	})
 }

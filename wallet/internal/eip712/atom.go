@@ -1,12 +1,10 @@
 package eip712
 
 import (
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"reflect"
 	"strconv"
-	"strings"
 
 	"github.com/ethereum/go-ethereum/common"
 	"github.com/ethereum/go-ethereum/common/hexutil"
@@ -46,7 +44,7 @@ var atoms = func() map[string]*atom {
 	return all
 }()
 
-// encode returns v's standard form, which is a bool or a string, and its encoding.
+// encode returns v as a bool, a common.Address or a string in the standard form, and its encoding.
 func (a atom) encode(v any) (standard any, word common.Hash, err error) {
 	if value := reflect.ValueOf(v); isSequence(value) && value.Len() > maxSize {
 		return nil, word, errTooLarge
@@ -58,7 +56,7 @@ func (a atom) encode(v any) (standard any, word common.Hash, err error) {
 	case kindString:
 		text, word, err = a.encodeString(v)
 	case kindAddress:
-		text, word, err = a.encodeAddress(v)
+		return a.encodeAddress(v)
 	case kindBytes:
 		text, word, err = a.encodeBytes(v)
 	default:
@@ -101,39 +99,23 @@ func asString(v any) (string, bool) {
 	return s, ok
 }
 
-func (a atom) encodeAddress(v any) (standard string, word common.Hash, err error) {
+func (a atom) encodeAddress(v any) (address common.Address, word common.Hash, err error) {
 	b, err := a.toBytes(v)
 	if s, ok := v.(string); ok && err != nil && common.IsHexAddress(s) { // go-ethereum needs no 0x
 		b, err = common.FromHex(s), nil
 	}
 	if err != nil {
-		return "", word, err
+		return address, word, err
 	}
 	if len(b) != common.AddressLength {
-		return "", word, fmt.Errorf("%d bytes are not a valid address", len(b))
+		return address, word, fmt.Errorf("%d bytes are not a valid address", len(b))
 	}
-	standard = checksummed(b)
-	s, fromJSON := v.(jsonString)
-	if fromJSON && string(s) != standard && string(s) != strings.ToLower(standard) {
-		return "", word, errors.New("the address has a wrong checksum or a digit too few: " +
+	address = common.Address(b)
+	if s, fromJSON := v.(jsonString); fromJSON && string(s) != hexutil.Encode(b) && string(s) != address.Hex() {
+		return address, word, errors.New("the address has a wrong checksum or a digit too few: " +
 			"check it for a typing error")
 	}
-	return standard, common.BytesToHash(b), nil
-}
-
-// checksummed writes an address as EIP-55 does. Address.Hex gives the same, but
-// allocates two hashers to do it.
-func checksummed(address []byte) string {
-	text := hex.AppendEncode(append(make([]byte, 0, 42), "0x"...), address)
-	digits := text[2:]
-	hash := crypto.Keccak256Hash(digits)
-	for i, digit := range digits {
-		nibble := hash[i/2] >> (4 - 4*(i%2)) & 0xf
-		if nibble >= 8 && digit >= 'a' {
-			digits[i] -= 'a' - 'A'
-		}
-	}
-	return string(text)
+	return address, common.BytesToHash(b), nil
 }
 
 func (a atom) encodeBytes(v any) (standard string, word common.Hash, err error) {

@@ -43,11 +43,28 @@ var domainFields = []apitypes.Type{
 	{Name: "salt", Type: "bytes32"},
 }
 
-// Document is typed data in the standard form. It shares no memory with its source.
+// Document is typed data that has been checked and hashed. It shares no memory with its source.
 type Document struct {
-	// Data always has the domain's type, which tells an empty field from a missing one.
-	Data   apitypes.TypedData
 	Digest common.Hash
+
+	structs         map[string]*structType // the types that it uses
+	domain, message structValue
+}
+
+// Data returns the document in the standard form. It always has the domain's type, which
+// tells an empty field from a missing one.
+func (d Document) Data() apitypes.TypedData {
+	types := make(apitypes.Types, len(d.structs))
+	for name, t := range d.structs {
+		types[name] = make([]apitypes.Type, len(t.fields))
+		for i, f := range t.fields {
+			types[name][i] = apitypes.Type{Name: f.name, Type: f.typ.name}
+		}
+	}
+	return apitypes.TypedData{
+		Types: types, PrimaryType: d.message.typ.name,
+		Domain: domainOf(d.domain.standard()), Message: d.message.standard(),
+	}
 }
 
 // FromGo reads typed data as go-ethereum holds it. It refuses a value that the types
@@ -92,20 +109,19 @@ func encode[Object map[string]any | jsonObject](
 		return Document{}, err
 	}
 
-	values, err := e.structure(domainType, domain, 0)
-	if err != nil {
+	doc := Document{structs: schema.structs, message: structValue{typ: messageType}}
+	var err error
+	if doc.domain, err = e.structure(domainType, domain, 0); err != nil {
 		return Document{}, within("domain", err)
 	}
-	data := apitypes.TypedData{
-		Types: schema.used(), PrimaryType: primaryType, Domain: domainOf(values),
-	}
-	if messageType == domainType { // the domain is signed alone
-		data.Message = map[string]any{}
-	} else if data.Message, err = e.structure(messageType, message, 0); err != nil {
-		return Document{}, within("message", err)
+	if messageType != domainType { // otherwise the domain is signed alone
+		if doc.message, err = e.structure(messageType, message, 0); err != nil {
+			return Document{}, within("message", err)
+		}
 	}
 	e.hashFrom(0)
-	return Document{data, common.Hash(e.words)}, nil
+	doc.Digest = common.Hash(e.words)
+	return doc, nil
 }
 
 // checkDomainType refuses a field that go-ethereum's TypedDataDomain cannot hold,

@@ -74,7 +74,7 @@ func TestEveryWayToWriteAValueHasOneForm(t *testing.T) {
 		for _, v := range c.values {
 			doc, err := eip712.FromGo(one(c.typ, v))
 			rig.OK(t, err)
-			rig.Equal(t, string(rig.Must(json.Marshal(doc.Data.Message["v"]))(t)), c.want)
+			rig.Equal(t, string(rig.Must(json.Marshal(doc.Data().Message["v"]))(t)), c.want)
 		}
 	}
 }

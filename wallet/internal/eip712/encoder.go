@@ -1,6 +1,7 @@
 package eip712
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -13,8 +14,8 @@ import (
 
 var errTooDeep = fmt.Errorf("the values are more than %d levels deep", maxDepth)
 
-// encoder goes through a document's values once. For each it returns the standard
-// form, and appends to words the 32 bytes that stand for the value in its parent's hash.
+// encoder goes through a document's values once. For each it returns a checked
+// copy (value.go), and appends to words the 32 bytes that stand for the value in its parent's hash.
 type encoder struct {
 	words        []byte
 	hasher       crypto.KeccakState
@@ -44,43 +45,43 @@ func (e *encoder) value(t *fieldType, v any, depth int) (any, error) {
 		return e.structure(t.structure, v, depth)
 	}
 	standard, word, err := t.atom.encode(v)
-	if text, ok := standard.(string); ok && err == nil {
-		err = e.count(text)
+	switch standard := standard.(type) {
+	case string:
+		err = cmp.Or(err, e.count(standard))
+	case common.Address:
+		err = cmp.Or(err, e.grow(len("0x")+2*len(standard)))
 	}
 	e.words = append(e.words, word[:]...)
 	return standard, err
 }
 
-func (e *encoder) structure(t *structType, v any, depth int) (map[string]any, error) {
+func (e *encoder) structure(t *structType, v any, depth int) (structValue, error) {
 	given, fromGo := v.(map[string]any)
 	if object, ok := v.(jsonObject); ok {
 		given = object
 	} else if !fromGo {
-		return nil, mismatch(t.name, v)
+		return structValue{}, mismatch(t.name, v)
 	}
-	standard, start := make(map[string]any, len(t.fields)), len(e.words)
+	values, start := make([]any, len(t.fields)), len(e.words)
 	e.words = append(e.words, t.typeHash().Bytes()...)
-	for _, field := range t.fields {
+	for i, field := range t.fields {
 		value, err := e.value(field.typ, given[field.name], depth+1)
-		if err == nil {
-			err = e.count(field.name)
+		if err = cmp.Or(err, e.grow(len(field.name))); err != nil {
+			return structValue{}, within(field.name, err)
 		}
-		if err != nil {
-			return nil, within(field.name, err)
-		}
-		standard[field.name] = value
+		values[i] = value
 	}
 	// Dapps send values that their types do not name, and viem leaves those out.
-	if fromGo && len(given) > len(standard) {
+	if fromGo && len(given) > len(t.names) {
 		for name := range given {
-			if standard[name] == nil {
-				return nil, fmt.Errorf("the type %.40s has no field %.40q, "+
+			if !t.names[name] {
+				return structValue{}, fmt.Errorf("the type %.40s has no field %.40q, "+
 					"so it would not be signed", t.name, name)
 			}
 		}
 	}
 	e.hashFrom(start)
-	return standard, nil
+	return structValue{t, values}, nil
 }
 
 func (e *encoder) array(t *fieldType, v any, depth int) ([]any, error) {
@@ -125,12 +126,19 @@ func (e *encoder) countTypes(types apitypes.Types) error {
 // count counts text against the limit, and refuses what JSON would alter.
 func (e *encoder) count(texts ...string) error {
 	for _, text := range texts {
-		if e.size += len(text); e.size > maxSize {
-			return errTooLarge
+		if err := e.grow(len(text)); err != nil {
+			return err
 		}
 		if !utf8.ValidString(text) {
 			return errors.New("the text is not valid UTF-8")
 		}
+	}
+	return nil
+}
+
+func (e *encoder) grow(bytes int) error {
+	if e.size += bytes; e.size > maxSize {
+		return errTooLarge
 	}
 	return nil
 }

@@ -42,7 +42,7 @@ func TestJSONIsReadAsJavaScriptReadsIt(t *testing.T) {
 	} {
 		want := rig.Must(eip712.FromGo(one(c.typ, c.want)))(t)
 		for _, value := range c.spelling {
-			if got := fromJSON(t, oneJSON(c.typ, value)); !reflect.DeepEqual(got, want) {
+			if got := fromJSON(t, oneJSON(c.typ, value)); got.Digest != want.Digest || !reflect.DeepEqual(got.Data(), want.Data()) {
 				t.Errorf("%s %s: got %v", c.typ, value, got)
 			}
 		}
@@ -112,13 +112,13 @@ func FuzzFromJSON(f *testing.F) {
 	f.Add(rig.Must(json.Marshal(permitBatch(2)))(f))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		doc, err := eip712.FromJSON(data)
-		if err != nil || doc.Data.PrimaryType == eip712.DomainType {
+		if err != nil || doc.Data().PrimaryType == eip712.DomainType {
 			return
 		}
-		if again := rig.Must(eip712.FromGo(doc.Data))(t); !reflect.DeepEqual(again, doc) {
+		if again := rig.Must(eip712.FromGo(doc.Data()))(t); again.Digest != doc.Digest || !reflect.DeepEqual(again.Data(), doc.Data()) {
 			t.Errorf("the standard form %v became %v", doc, again)
 		}
-		if digest, err := goEthereumDigest(doc.Data); err == nil {
+		if digest, err := goEthereumDigest(doc.Data()); err == nil {
 			rig.Equal(t, doc.Digest, digest)
 		}
 	})

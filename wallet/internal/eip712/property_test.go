@@ -122,7 +122,7 @@ func TestAddressesGetGoEthereumsChecksum(t *testing.T) {
 	g := generator{Rand: rand.New(rand.NewPCG(1, 55))}
 	for range 100 {
 		address := common.Address(g.bytes(20))
-		rig.Equal(t, rig.Must(eip712.FromGo(one("address", address)))(t).Data.Message["v"], any(address.Hex()))
+		rig.Equal(t, rig.Must(eip712.FromGo(one("address", address)))(t).Data().Message["v"], any(address.Hex()))
 	}
 }
 
@@ -132,7 +132,7 @@ func TestGeneratedDocumentsHaveGoEthereumsDigest(t *testing.T) {
 		encoded := rig.Must(json.Marshal(data))(t)
 		want := rig.Must(goEthereumDigest(data))(t)
 		fromGo, fromJSON := rig.Must(eip712.FromGo(data))(t), rig.Must(eip712.FromJSON(encoded))(t)
-		if fromGo.Digest != want || fromJSON.Digest != want || rig.Must(goEthereumDigest(fromGo.Data))(t) != want {
+		if fromGo.Digest != want || fromJSON.Digest != want || rig.Must(goEthereumDigest(fromGo.Data()))(t) != want {
 			t.Fatalf("seed %d gives another digest: %s", seed, encoded)
 		}
 	}

@@ -32,9 +32,10 @@ type fieldType struct {
 type structType struct {
 	name       string
 	fields     []field
-	uses       []*structType // the structs that its fields refer to
-	definition []byte        // such as Mail(address to,string body)
-	hash       common.Hash   // zero until typeHash has worked it out
+	names      map[string]bool // of its fields, which may repeat one
+	uses       []*structType   // the structs that its fields refer to
+	definition []byte          // such as Mail(address to,string body)
+	hash       common.Hash     // zero until typeHash has worked it out
 }
 
 type field struct {
@@ -50,15 +51,6 @@ type schema struct {
 
 func newSchema(types apitypes.Types) schema { return schema{types, map[string]*structType{}} }
 
-// used returns a copy of the types that have been read.
-func (s schema) used() apitypes.Types {
-	types := make(apitypes.Types, len(s.structs))
-	for name := range s.structs {
-		types[name] = slices.Clone(s.given[name])
-	}
-	return types
-}
-
 // readStruct returns a struct type that is defined, and reads those that it refers to.
 func (s schema) readStruct(name string) (*structType, error) {
 	if t := s.structs[name]; t != nil {
@@ -69,7 +61,7 @@ func (s schema) readStruct(name string) (*structType, error) {
 			"a parenthesis or a bracket", name)
 	}
 	given := s.given[name]
-	t := &structType{name: name, fields: make([]field, len(given))}
+	t := &structType{name: name, fields: make([]field, len(given)), names: map[string]bool{}}
 	s.structs[name] = t // now, because its fields may refer back to it
 
 	t.definition = append(append(make([]byte, 0, 128), name...), '(')
@@ -84,7 +76,7 @@ func (s schema) readStruct(name string) (*structType, error) {
 			}
 			t.uses = append(t.uses, base.structure)
 		}
-		t.fields[i] = field{f.Name, typ}
+		t.fields[i], t.names[f.Name] = field{f.Name, typ}, true
 		if i > 0 {
 			t.definition = append(t.definition, ',')
 		}

@@ -67,11 +67,16 @@ func hashing(data apitypes.TypedData) func(*testing.B) {
 	}
 }
 
-// Our time includes making the standard form, which go-ethereum has no need of.
+// A wallet also makes the standard form, for Approve and for Dynamic. go-ethereum makes none.
 func BenchmarkPermit2Batch(b *testing.B) {
 	for _, tokens := range []int{10, 50} {
 		data, name := permitBatch(tokens), fmt.Sprint(tokens, " tokens/")
 		b.Run(name+"stepup", hashing(data))
+		b.Run(name+"stepup and its standard form", func(b *testing.B) {
+			for b.Loop() {
+				rig.Must(eip712.FromGo(data))(b).Data()
+			}
+		})
 		b.Run(name+"stepup from JSON", func(b *testing.B) {
 			for encoded := rig.Must(json.Marshal(data))(b); b.Loop(); {
 				rig.Must(eip712.FromJSON(encoded))(b)
