@@ -20,13 +20,13 @@ import (
 // approve answers the challenge in err.
 func approve(t *testing.T, r *rig.Rig, err error) {
 	t.Helper()
-	rig.OK(t, r.Answer(t.Context(), challengeOf(t, err)))
+	rig.OK(t, r.Answer(t.Context(), rig.ChallengeOf(t, err)))
 }
 
 func TestSplitApprovalServesOnlyItsOwnTargetAndMessage(t *testing.T) {
 	r, ctx := rig.New(t), t.Context()
 	for _, scope := range []stepup.Scope{stepup.ScopeWalletSign, stepup.ScopeCredentialUnlink} {
-		r.SetPolicy(scope, singleUse)
+		r.SetPolicy(scope, rig.SingleUse)
 	}
 	r.User.AddTOTP()
 	var passkeys [4]string // none has a name, so the person is shown the same words for each
@@ -66,7 +66,7 @@ func TestSplitApprovalServesOnlyItsOwnTargetAndMessage(t *testing.T) {
 		{sign("pay 1", "room 1", none), sign("pay 1000", "room 1", none), sign("pay 1", "room 2", none)},
 		{sign("pay 1", "", delegated), sign("pay 1000", "", delegated), sign("pay 1", "", delegated)},
 		{raw(signRoute, `{"message":"pay 1"}`), raw(signRoute, `{"message":"pay 1000"}`), raw(signRoute, `{ "message": "pay 1" }`)},
-		{export("first"), func() error { return exporting(c, "another")(ctx) }, export("second")},
+		{export("first"), func() error { return rig.Exporting(c, "another")(ctx) }, export("second")},
 	} {
 		approve(t, r, test.approved())
 		rig.Is(t, test.other(), stepup.ErrStepUpRequired)
@@ -76,9 +76,9 @@ func TestSplitApprovalServesOnlyItsOwnTargetAndMessage(t *testing.T) {
 
 func TestCancelledLinkDropsItsApproval(t *testing.T) {
 	r, ctx := rig.New(t), t.Context()
-	r.SetPolicy(stepup.ScopeCredentialLink, singleUse)
+	r.SetPolicy(stepup.ScopeCredentialLink, rig.SingleUse)
 	c := r.Client()
-	rig.Is(t, rig.Err(c.Link(ctx, reauth.EmailIdentity("new@example.com", r.Types(errDeclined)))), errDeclined)
+	rig.Is(t, rig.Err(c.Link(ctx, reauth.EmailIdentity("new@example.com", r.Types(rig.ErrDeclined)))), rig.ErrDeclined)
 	rig.Must(c.BeginLink(ctx, reauth.EmailIdentity("new@example.com", nil)))(t) // and never finished
 	rig.Must(c.Link(ctx, reauth.EmailIdentity("new@example.com", r.User.Answer)))(t)
 	r.Prompted(3)
@@ -93,7 +93,7 @@ func TestDescriptionIsShownInPlaceOfTheWalletsID(t *testing.T) {
 	r := rig.New(t)
 	r.Cfg.Prompt = nil
 	request := stepup.ExportRequest{WalletID: r.User.WalletID, ExportID: "e", Description: "export 0xabc\x1b"}
-	rig.Equal(t, challengeOf(t, rig.Err(r.Client().ExportWallet(t.Context(), request))).Operation.String(), `export 0xabc\x1b`)
+	rig.Equal(t, rig.ChallengeOf(t, rig.Err(r.Client().ExportWallet(t.Context(), request))).Operation.String(), `export 0xabc\x1b`)
 	request.Description = strings.Repeat("x", 4<<10+1)
 	rig.Is(t, rig.Err(r.Client().ExportWallet(t.Context(), request)), stepup.ErrInvalidInput)
 }
@@ -141,7 +141,7 @@ func TestSplitConfirmPassesOnceForTheSameOperation(t *testing.T) {
 	confirm := func(op stepup.Operation) error { return r.Client().Confirm(ctx, op) }
 
 	// Each step is on another client, as it would be on another replica.
-	saved := rig.Must(challengeOf(t, confirm(withdrawal)).Save())(t)
+	saved := rig.Must(rig.ChallengeOf(t, confirm(withdrawal)).Save())(t)
 	ch := rig.Must(r.Client().ResumeChallenge(ctx, saved))(t)
 	rig.Equal(t, ch.Operation, withdrawal)
 	pending := travel(t, rig.Must(ch.Begin(ctx, ch.Credentials[0], reauth.Email(nil)))(t))
@@ -169,7 +169,7 @@ func TestSavedChallengeIsBoundToUserEnvironmentAndTime(t *testing.T) {
 	r, ctx := rig.New(t), t.Context()
 	r.Cfg.Prompt = nil
 	c := r.Client()
-	saved := rig.Must(challengeOf(t, r.Export(ctx, c)).Save())(t)
+	saved := rig.Must(rig.ChallengeOf(t, r.Export(ctx, c)).Save())(t)
 	resume := func(cfg stepup.Config, saved []byte) error {
 		return rig.Err(rig.Must(stepup.New(cfg))(t).ResumeChallenge(ctx, saved))
 	}
@@ -180,7 +180,7 @@ func TestSavedChallengeIsBoundToUserEnvironmentAndTime(t *testing.T) {
 		rig.Is(t, err, stepup.ErrInvalidInput)
 	}
 	rig.OK(t, r.Answer(ctx, rig.Must(c.ResumeChallenge(ctx, saved))(t)))
-	rig.Is(t, exporting(c, "another")(ctx), stepup.ErrStepUpRequired)
+	rig.Is(t, rig.Exporting(c, "another")(ctx), stepup.ErrStepUpRequired)
 	rig.OK(t, r.Export(ctx, c))
 	r.Advance(10 * time.Minute)
 	rig.Is(t, resume(r.Cfg, saved), stepup.ErrProofExpired)
@@ -190,7 +190,7 @@ func TestSavedChallengeFinishesTheMFAOfASignIn(t *testing.T) {
 	r, ctx := rig.New(t), t.Context()
 	r.User.AddTOTP()
 	r.Cfg.Session, r.Cfg.Prompt = "", nil
-	saved := rig.Must(challengeOf(t, r.Client().SignIn(ctx, byEmail(r))).Save())(t)
+	saved := rig.Must(rig.ChallengeOf(t, r.Client().SignIn(ctx, r.ByEmail())).Save())(t)
 	c := r.Client()
 	rig.OK(t, r.Answer(ctx, rig.Must(c.ResumeChallenge(ctx, saved))(t)), r.Sign(ctx, c))
 }
@@ -208,7 +208,7 @@ func TestStoredChallengeOpens(t *testing.T) {
 
 func TestConfirmApprovalEndsWithItsSession(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.Cfg.Prompt, r.Cfg.Identity = nil, byEmail(r)
+		r.Cfg.Prompt, r.Cfg.Identity = nil, r.ByEmail()
 		c, op := r.Client(), stepup.Operation{Action: "withdraw", Target: "1"}
 		approve(t, r, c.Confirm(t.Context(), op))
 		r.User.RevokeSessions()

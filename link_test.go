@@ -22,7 +22,7 @@ import (
 
 func linkable(t *testing.T, r *rig.Rig) []stepup.Identity {
 	return []stepup.Identity{
-		reauth.WalletIdentity(newWallet(t, "1")),
+		reauth.WalletIdentity(rig.NewWallet(t, "1")),
 		reauth.EmailIdentity("New@example.com", r.Types(stepup.ErrResend)),
 		reauth.PhoneIdentity(reauth.Phone{Country: "gb", CallingCode: "44", Number: "7700 900123"}, r.User.Answer),
 	}
@@ -60,7 +60,7 @@ func TestBadInputCostsNoPrompt(t *testing.T) {
 	for want, err := range map[string]error{
 		"credential id is not an id": c.Unlink(ctx, "../users"),
 		"no credential missing":      c.Unlink(ctx, "missing"),
-		"WalletID is not an id":      exporting(c, "a/b")(ctx),
+		"WalletID is not an id":      rig.Exporting(c, "a/b")(ctx),
 		"ExportID is empty":          rig.Err(c.ExportWallet(ctx, stepup.ExportRequest{WalletID: "w"})),
 		"set one of":                 sign(stepup.SignRequest{WalletID: "w"}),
 		"written as JSON":            sign(stepup.SignRequest{WalletID: "w", Message: "m", Context: []byte("{")}),
@@ -125,7 +125,7 @@ func TestArgumentThatCanNeverWorkIsInvalidInputBeforeAnyPrompt(t *testing.T) {
 		rig.Err(c.Link(ctx, reauth.EmailIdentity("not-an-email", r.User.Answer))),
 		rig.Err(c.BeginLink(ctx, reauth.PhoneIdentity(reauth.Phone{Number: "call me"}, nil))),
 		rig.Err(c.BeginLink(ctx, stepup.Identity{Credential: stepup.Credential{Kind: stepup.KindWallet, Chain: stepup.ChainEVM, Address: "0x1"}, Method: reauth.Wallet()})),
-		c.Unlink(ctx, "../users"), c.Unlink(ctx, "missing"), exporting(c, "a/b")(ctx), c.ConfirmTOTP(ctx, "", "123456"),
+		c.Unlink(ctx, "../users"), c.Unlink(ctx, "missing"), rig.Exporting(c, "a/b")(ctx), c.ConfirmTOTP(ctx, "", "123456"),
 		rig.Err(c.EmbeddedWallet(ctx, "missing", stepup.Delegation{})),
 		rig.Err(c.OpenSigningRoom(ctx, stepup.SignRequest{WalletID: "w", Message: strings.Repeat("x", 4<<20)})),
 		c.Elevate(ctx, "two words"), c.Elevate(ctx, stepup.ScopeWalletExport, stepup.ScopeCredentialLink),
@@ -146,7 +146,7 @@ func TestLinkThatMakesNoCredentialIsAnError(t *testing.T) {
 	id := reauth.EmailIdentity("new@example.com", r.User.Answer)
 	rig.Says(t, rig.Err(c.Link(ctx, id)), "made no credential")
 	rig.Says(t, rig.Err(c.BeginLink(ctx, id)), "made no credential")
-	rig.Equal(t, rig.Must(c.Link(ctx, byEmail(r)))(t).ID != "", true) // the user has this one
+	rig.Equal(t, rig.Must(c.Link(ctx, r.ByEmail()))(t).ID != "", true) // the user has this one
 }
 
 func TestLinkStepsUpWhereUpdatingTheUserIsGated(t *testing.T) {
@@ -156,7 +156,7 @@ func TestLinkStepsUpWhereUpdatingTheUserIsGated(t *testing.T) {
 	r.Prompted(2)
 
 	r.Cfg.Prompt = nil
-	r.SetPolicy("user:update", singleUse)
+	r.SetPolicy("user:update", rig.SingleUse)
 	c, id := r.Client(), reauth.EmailIdentity("split@example.com", nil)
 	approve(t, r, rig.Err(c.BeginLink(ctx, id)))
 	approve(t, r, rig.Err(c.BeginLink(ctx, id)))

@@ -261,7 +261,7 @@ func TestApprovalServesNoStricterConfirm(t *testing.T) {
 			r := rig.New(t)
 			age(r, waitingTime)
 			r.Cfg.Prompt, r.Cfg.ConfirmMinAge = nil, approved
-			saved := rig.Must(challengeOf(t, r.Client().Confirm(t.Context(), withdrawal)).Save())(t)
+			saved := rig.Must(rig.ChallengeOf(t, r.Client().Confirm(t.Context(), withdrawal)).Save())(t)
 			r.Cfg.ConfirmMinAge = wanted
 			c := r.Client()
 			rig.OK(t, r.Answer(t.Context(), rig.Must(c.ResumeChallenge(t.Context(), saved))(t)))
@@ -278,7 +278,7 @@ func TestOnlyAProofUnderConfirmMinAgeIsSavedAsVersion2(t *testing.T) {
 		r := rig.New(t)
 		age(r, waitingTime)
 		r.Cfg.Prompt, r.Cfg.ConfirmMinAge = nil, minAge
-		ch := challengeOf(t, r.Client().Confirm(t.Context(), withdrawal))
+		ch := rig.ChallengeOf(t, r.Client().Confirm(t.Context(), withdrawal))
 		pending := rig.Must(ch.Begin(t.Context(), ch.Credentials[0], reauth.Email(nil)))(t)
 		pending = rig.Must(r.Client().Resend(t.Context(), travel(t, pending), reauth.Email(nil)))(t)
 		saved, text := rig.Must(ch.Save())(t), rig.Must(pending.MarshalText())(t)
@@ -328,7 +328,7 @@ func TestNewPasskeyIsRefusedUnsentAndTheOldOneStillAnswers(t *testing.T) {
 	recent := owned["passkey"](r)
 	r.Cfg.Prompt = nil
 	c := r.Client()
-	ch := challengeOf(t, c.Confirm(t.Context(), withdrawal))
+	ch := rig.ChallengeOf(t, c.Confirm(t.Context(), withdrawal))
 	rig.Is(t, ch.Verify(t.Context(), ch.Credentials[0], recent.method), stepup.ErrNoMethod)
 	r.Count("POST users/mfa/auth/passkey", 0)
 	rig.OK(t, ch.Verify(t.Context(), ch.Credentials[0], old.method), c.Confirm(t.Context(), withdrawal))

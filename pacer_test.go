@@ -36,10 +36,10 @@ func TestPacedBurstLosesNoCallAndWastesLittleTime(t *testing.T) {
 		latency time.Duration
 	}{
 		"not enforced":                    {},
-		"multi-use":                       {policy: multiUse},
-		"single-use, by wallet":           {policy: singleUse},
-		"single-use, by TOTP":             {policy: singleUse, totp: true},
-		"single-use, over a slow network": {policy: singleUse, latency: 150 * time.Millisecond},
+		"multi-use":                       {policy: rig.MultiUse},
+		"single-use, by wallet":           {policy: rig.SingleUse},
+		"single-use, by TOTP":             {policy: rig.SingleUse, totp: true},
+		"single-use, over a slow network": {policy: rig.SingleUse, latency: 150 * time.Millisecond},
 	} {
 		t.Run(name, func(t *testing.T) {
 			rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
@@ -103,14 +103,14 @@ func TestCallThatThePacerCannotSendInTimeFailsAtOnceBeforeAPrompt(t *testing.T) 
 
 func TestOneCallersDeadlineDoesNotFailAnotherWhoCanWait(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/check")
+		release := r.HoldReplies("/check")
 		c := paced(r, 4)
-		hurried, _ := start(t, func(ctx context.Context) error {
+		hurried, _ := rig.Start(t, func(ctx context.Context) error {
 			ctx, cancel := context.WithTimeout(ctx, time.Minute)
 			defer cancel()
 			return r.Export(ctx, c)
 		})
-		patient, _ := start(t, exporting(c, r.User.WalletID))
+		patient, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 		release()
 		rig.Is(t, <-hurried, stepup.ErrRateLimited)
 		rig.OK(t, <-patient) // ten minutes count against no timeout of the client's
@@ -119,13 +119,13 @@ func TestOneCallersDeadlineDoesNotFailAnotherWhoCanWait(t *testing.T) {
 
 func TestStepUpKeepsItsPlacesWhileThePersonTypes(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		c := paced(r, 5)
 		began := time.Now()
-		export, _ := start(t, exporting(c, r.User.WalletID))
-		others, _ := start(t, func(ctx context.Context) error { return rig.Err(c.Factors(ctx)) })
+		export, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
+		others, _ := rig.Start(t, func(ctx context.Context) error { return rig.Err(c.Factors(ctx)) })
 		time.Sleep(30 * time.Second)
-		p.decide <- nil
+		p.Decide <- nil
 		rig.OK(t, <-export)
 		rig.Equal(t, time.Since(began), 30*time.Second)
 		rig.OK(t, <-others)
@@ -135,19 +135,19 @@ func TestStepUpKeepsItsPlacesWhileThePersonTypes(t *testing.T) {
 func TestPlacesThatAPromptDoesNotUseGoBack(t *testing.T) {
 	for _, walksAway := range []bool{false, true} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-			p := seat(r)
+			p := r.Seat()
 			c := paced(r, 5)
 			began := time.Now()
-			export, _ := start(t, exporting(c, r.User.WalletID))
+			export, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 			if !walksAway {
-				p.decide <- errDeclined
+				p.Decide <- rig.ErrDeclined
 			}
 			rig.OK(t, rig.All(3, func(int) error { return rig.Err(c.Factors(t.Context())) })...)
 			rig.Equal(t, time.Since(began), map[bool]time.Duration{true: time.Minute}[walksAway])
 			if walksAway {
-				p.decide <- errDeclined
+				p.Decide <- rig.ErrDeclined
 			}
-			rig.Is(t, <-export, errDeclined)
+			rig.Is(t, <-export, rig.ErrDeclined)
 		})
 	}
 }
@@ -156,7 +156,7 @@ func TestTooManyRequestsPausesThePacerUnlessItIsALockOut(t *testing.T) {
 	for code, pause := range map[string]time.Duration{"": 45 * time.Second, "mfa_rate_limited": 0} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 			first, second := paced(r, 100), r.Client()
-			fault := tooMany("GET users", "45", 1)
+			fault := rig.TooMany("GET users", "45", 1)
 			fault.Body = `{"error":"Slow down","code":"` + code + `"}`
 			r.Inject(fault)
 			rig.Is(t, rig.Err(first.Credentials(t.Context())), stepup.ErrRateLimited)
@@ -173,7 +173,7 @@ func TestSignOutStopsARequestThatWaitsInThePacer(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		c := paced(r, 1)
 		rig.Must(c.Factors(t.Context()))(t)
-		waiting, _ := start(t, func(ctx context.Context) error { return rig.Err(c.RecoveryCodes(ctx)) })
+		waiting, _ := rig.Start(t, func(ctx context.Context) error { return rig.Err(c.RecoveryCodes(ctx)) })
 		rig.OK(t, c.SignOut(t.Context()))
 		rig.Is(t, <-waiting, stepup.ErrSessionExpired)
 		r.Count("GET users/mfa/recovery", 0)
@@ -196,7 +196,7 @@ func newEd25519(t *testing.T) ed25519.PrivateKey {
 // 250 that a minute allows.
 func signAsFiftyOwners(r *rig.Rig) {
 	r.Configure(stepuptest.Settings{RateLimits: true})
-	r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+	r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 	_, signer, _ := ed25519.GenerateKey(nil)
 	key := reauth.AssertionKey{Signer: signer, KeyID: "key", Issuer: "app"}
 	r.Trust(key.KeyID, key.Issuer, signer.Public())
@@ -253,7 +253,7 @@ func TestTooManyCodesPausesOnlyCodeSends(t *testing.T) {
 		defer cancel()
 		ch := rig.Must(c.Check(hurried, stepup.ScopeWalletExport))(t)
 		rig.Says(t, rig.Err(ch.Begin(hurried, ch.Credentials[0], reauth.Email(nil))), "from Config.Pacer")
-		patient, _ := start(t, exporting(c, r.User.WalletID))
+		patient, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 		time.Sleep(2 * time.Second)
 
 		// The call that waits for its code holds no place meanwhile.

@@ -29,7 +29,7 @@ func codeFor(r *rig.Rig, p *stepup.Pending) string {
 
 func beginExport(t *testing.T, r *rig.Rig) *stepup.Pending {
 	r.Cfg.Prompt = nil
-	ch := challengeOf(t, r.Export(t.Context(), r.Client()))
+	ch := rig.ChallengeOf(t, r.Export(t.Context(), r.Client()))
 	return travel(t, rig.Must(ch.Begin(t.Context(), ch.Credentials[0], reauth.Email(nil)))(t))
 }
 
@@ -44,7 +44,7 @@ func TestSplitProofServesOnlyTheCallThatAsked(t *testing.T) {
 	rig.OK(t, c.Finish(t.Context(), pending, reauth.Email(nil), codeFor(r, pending)))
 	rig.Is(t, c.Finish(t.Context(), pending, reauth.Email(nil), codeFor(r, pending)), stepup.ErrProofExpired)
 
-	rig.Equal(t, challengeOf(t, exporting(c, "other")(t.Context())).Operation.Target, "other")
+	rig.Equal(t, rig.ChallengeOf(t, rig.Exporting(c, "other")(t.Context())).Operation.Target, "other")
 	rig.Is(t, rig.Err(c.Token(t.Context(), stepup.ScopeWalletExport)), stepup.ErrStepUpRequired)
 	rig.OK(t, r.Export(t.Context(), c))
 	rig.Is(t, r.Export(t.Context(), c), stepup.ErrStepUpRequired)
@@ -53,13 +53,13 @@ func TestSplitProofServesOnlyTheCallThatAsked(t *testing.T) {
 
 func TestEachCallerGetsAChallengeForItsOwnOperation(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/check")
+		release := r.HoldReplies("/check")
 		r.Cfg.Prompt = nil
 		c := r.Client()
-		a, _ := start(t, exporting(c, "a"))
-		b, _ := start(t, exporting(c, "b"))
+		a, _ := rig.Start(t, rig.Exporting(c, "a"))
+		b, _ := rig.Start(t, rig.Exporting(c, "b"))
 		release()
-		rig.Equal(t, challengeOf(t, <-a).Operation.Target+challengeOf(t, <-b).Operation.Target, "ab")
+		rig.Equal(t, rig.ChallengeOf(t, <-a).Operation.Target+rig.ChallengeOf(t, <-b).Operation.Target, "ab")
 	})
 }
 
@@ -158,7 +158,7 @@ func halves(r *rig.Rig, c **stepup.Client, after func()) {
 func TestProofInHalvesServesOnlyItsPromptsCaller(t *testing.T) {
 	for _, leaves := range []bool{false, true} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-			r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+			r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 			var c *stepup.Client
 			hold := make(chan struct{})
 			halves(r, &c, func() { <-hold })
@@ -168,13 +168,13 @@ func TestProofInHalvesServesOnlyItsPromptsCaller(t *testing.T) {
 					return rig.Closed(c.OpenSigningRoom(ctx, stepup.SignRequest{WalletID: r.User.WalletID, Message: m}))
 				}
 			}
-			a, leave := start(t, sign("approved"))
+			a, leave := rig.Start(t, sign("approved"))
 			if leaves {
 				leave()
 				close(hold)
 				time.Sleep(time.Minute)
 			}
-			b, _ := start(t, sign("never approved"))
+			b, _ := rig.Start(t, sign("never approved"))
 			if !leaves {
 				close(hold)
 			}
@@ -189,7 +189,7 @@ func TestProofInHalvesServesOnlyItsPromptsCaller(t *testing.T) {
 func TestFinishDoesNotWaitForThePromptThatWaitsForIt(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		r.User.AddTOTP()
-		r.Cfg.Identity = byEmail(r)
+		r.Cfg.Identity = r.ByEmail()
 		m := mfa.TOTP(nil)
 		pending, finished := make(chan *stepup.Pending, 1), make(chan error, 1)
 		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
@@ -200,7 +200,7 @@ func TestFinishDoesNotWaitForThePromptThatWaitsForIt(t *testing.T) {
 			return <-finished
 		}
 		c := r.Client()
-		done, _ := start(t, exporting(c, r.User.WalletID))
+		done, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 		r.User.RevokeSessions()
 		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
 		defer cancel()

@@ -17,8 +17,6 @@ import (
 	"github.com/stepup-go/stepup/stepuptest"
 )
 
-var phone = stepup.Credential{Kind: stepup.KindPhone, CallingCode: "1", Phone: "5551234242"}
-
 func offered(r *rig.Rig) string {
 	var kinds []string
 	for _, cred := range rig.Must(r.Client().Check(r.T.Context(), stepup.ScopeWalletExport))(r.T).Credentials {
@@ -33,7 +31,7 @@ func checkSays(r *rig.Rig, format string, args ...any) {
 
 func TestOfferFollowsTheCheck(t *testing.T) {
 	r := rig.New(t)
-	phoneID := r.User.Add(phone)
+	phoneID := r.User.Add(rig.Phone)
 	rig.Equal(t, offered(r), "email phoneNumber")
 
 	checkSays(r, `"defaultCredentialId":%q,"credentials":[{"id":%q,"format":"blockchain"},{"id":"x","format":"retina"},{"id":%[1]q,"format":"phoneNumber"}]`, phoneID, r.User.WalletID)
@@ -126,7 +124,7 @@ func TestEndlessMalformedCodesEnd(t *testing.T) {
 
 func TestPersonCanAskForAResendOrAnotherMethod(t *testing.T) {
 	r := rig.New(t)
-	r.User.Add(phone)
+	r.User.Add(rig.Phone)
 	r.Configure(stepuptest.Settings{Captcha: "solved", RateLimits: true})
 	r.Cfg.Captcha = func(context.Context) (string, error) { return "solved", nil }
 	// The third resend is over the limit, and the code before it still works.
@@ -150,7 +148,7 @@ func TestCodeThatExpiredAtThePromptSaysSo(t *testing.T) {
 func TestCredentialIsShownAsText(t *testing.T) {
 	cred := stepup.Credential{Kind: stepup.KindTOTP, Alias: "Zoë\x1b[2J\r\n\u202e<b>"}
 	rig.Equal(t, cred.String(), `authenticator app Zoë\x1b[2J\r\n\u202e<b>`)
-	rig.Equal(t, phone.String()+", "+stepup.Operation{}.String(), "phone +1 5551234242, allow sensitive actions")
+	rig.Equal(t, rig.Phone.String()+", "+stepup.Operation{}.String(), "phone +1 5551234242, allow sensitive actions")
 	rig.Equal(t, stepup.Operation{Action: "call", Target: "a\x07"}.String(), `call a\a`)
 }
 
@@ -189,7 +187,7 @@ func TestPanicInAMethodIsAnError(t *testing.T) {
 	r := rig.New(t)
 	m := custom{reauth.Email(r.User.Answer), func(context.Context, *stepup.Proof) error { panic("boom") }}
 	c, ctx := r.Client(), t.Context()
-	rig.Says(t, c.SignIn(ctx, stepup.Identity{Credential: byEmail(r).Credential, Method: m}), "panicked with a value of type string")
+	rig.Says(t, c.SignIn(ctx, stepup.Identity{Credential: r.ByEmail().Credential, Method: m}), "panicked with a value of type string")
 	rig.Says(t, c.Finish(ctx, beginExport(t, r), m, "123456"), "panicked with a value of type string")
 }
 

@@ -26,20 +26,16 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-func newKey(t testing.TB) *ecdsa.PrivateKey {
-	return rig.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))(t)
-}
-
 func TestSignInByEachIdentityFinishesMFA(t *testing.T) {
 	r := rig.New(t)
 	r.User.AddTOTP()
-	key := reauth.AssertionKey{Signer: newKey(t), KeyID: "k", Issuer: "app"}
+	key := reauth.AssertionKey{Signer: rig.NewKey(t), KeyID: "k", Issuer: "app"}
 	r.Trust("k", "app", key.Signer.Public())
 	r.Cfg.Session = ""
 	for i, id := range []stepup.Identity{
-		byEmail(r),
+		r.ByEmail(),
 		reauth.PhoneIdentity(reauth.Phone{CallingCode: "+44", Number: "(7700) 900-123"}, r.User.Answer),
-		reauth.WalletIdentity(newWallet(t, "1")),
+		reauth.WalletIdentity(rig.NewWallet(t, "1")),
 		reauth.ExternalIdentity("u1", key.Sign),
 	} {
 		if i > 0 {
@@ -55,12 +51,12 @@ func TestSignInWithoutAPromptReturnsTheMFAChallenge(t *testing.T) {
 	r := rig.New(t)
 	r.User.AddTOTP()
 	r.Cfg.Session, r.Cfg.Prompt = "", nil
-	first := travel(t, rig.Must(r.Client().BeginSignIn(t.Context(), byEmail(r)))(t))
+	first := travel(t, rig.Must(r.Client().BeginSignIn(t.Context(), r.ByEmail()))(t))
 	c := r.Client()
 	err := c.Finish(t.Context(), first, reauth.Email(nil), codeFor(r, first))
-	rig.Equal(t, sessionOf(t, c), "")
+	rig.Equal(t, rig.SessionOf(t, c), "")
 
-	ch := challengeOf(t, err)
+	ch := rig.ChallengeOf(t, err)
 	second := travel(t, rig.Must(ch.Begin(t.Context(), ch.Credentials[0], mfa.TOTP(nil)))(t))
 	c = r.Client()
 	rig.OK(t, c.Finish(t.Context(), second, mfa.TOTP(nil), codeFor(r, second)), r.Sign(t.Context(), c))
@@ -72,12 +68,12 @@ func TestSessionInACookieIsAdoptedAndSentBack(t *testing.T) {
 	given := r.Client()
 	r.Cfg.Session = ""
 	signedIn := r.Client()
-	rig.OK(t, signedIn.SignIn(t.Context(), byEmail(r)))
+	rig.OK(t, signedIn.SignIn(t.Context(), r.ByEmail()))
 	r.Advance(90 * time.Minute)
 	for _, c := range []*stepup.Client{given, signedIn} {
 		rig.OK(t, r.Sign(t.Context(), c), r.Export(t.Context(), c), c.SignOut(t.Context()))
 	}
-	r.Count(refresh, 2)
+	r.Count(rig.Refresh, 2)
 	for _, req := range r.Requests("") {
 		rig.Equal(t, req.Status/100, 2)
 	}
@@ -86,9 +82,9 @@ func TestSessionInACookieIsAdoptedAndSentBack(t *testing.T) {
 func TestSessionGoesAsACookieOnceItHasComeAsOne(t *testing.T) {
 	r := rig.New(t)
 	c := r.Client()
-	rig.OK(t, c.SignIn(t.Context(), byEmail(r))) // its reply has the session in the body
+	rig.OK(t, c.SignIn(t.Context(), r.ByEmail())) // its reply has the session in the body
 	r.Configure(stepuptest.Settings{CookieOnly: true})
-	rig.OK(t, c.SignIn(t.Context(), byEmail(r)), r.Sign(t.Context(), c))
+	rig.OK(t, c.SignIn(t.Context(), r.ByEmail()), r.Sign(t.Context(), c))
 }
 
 func TestSessionGoesAsACookieOnlyWhereTheEnvironmentMayUseOne(t *testing.T) {
@@ -110,18 +106,18 @@ func TestDeviceIsRegisteredOnceByTheEmailedLink(t *testing.T) {
 	r.User.AddTOTP()
 	r.Configure(stepuptest.Settings{DeviceRegistration: true})
 	r.Cfg.Session = ""
-	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "device registration", "Config.DeviceKey")
+	rig.Says(t, r.Client().SignIn(t.Context(), r.ByEmail()), "device registration", "Config.DeviceKey")
 	rig.Says(t, r.Client().RegisterDevice(t.Context(), "token"), "needs Config.DeviceKey")
 
-	r.Cfg.DeviceKey = newKey(t)
+	r.Cfg.DeviceKey = rig.NewKey(t)
 	c := r.Client()
-	rig.Is(t, c.SignIn(t.Context(), byEmail(r)), stepup.ErrDeviceRegistration)
-	rig.Equal(t, sessionOf(t, c), "")
+	rig.Is(t, c.SignIn(t.Context(), r.ByEmail()), stepup.ErrDeviceRegistration)
+	rig.Equal(t, rig.SessionOf(t, c), "")
 	inbox := r.Inbox(r.User.Email)
 	link := inbox[len(inbox)-1].Link
 
 	stranger := r.Cfg
-	stranger.DeviceKey = newKey(t)
+	stranger.DeviceKey = rig.NewKey(t)
 	rig.Is(t, rig.Must(stepup.New(stranger))(t).RegisterDevice(t.Context(), link), stepup.ErrProofExpired)
 	rig.Says(t, c.RegisterDevice(t.Context(), "https://app.example.com/"), "deviceRegistrationToken")
 	r.Inject(stepuptest.Fault{Route: "GET nonces", Status: 200, Body: `{}`})
@@ -131,32 +127,23 @@ func TestDeviceIsRegisteredOnceByTheEmailedLink(t *testing.T) {
 
 	c = r.Client() // a later run of the same program
 	rig.OK(t, c.RegisterDevice(t.Context(), " "+link+"\n"), r.Export(t.Context(), c))
-	rig.OK(t, r.Client().SignIn(t.Context(), byEmail(r)))
+	rig.OK(t, r.Client().SignIn(t.Context(), r.ByEmail()))
 
 	r.Cfg.DeviceKey = rig.Must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader))(t)
 	rig.Says(t, rig.Err(stepup.New(r.Cfg)), "P-256")
 }
 
-func challengeOf(t *testing.T, err error) *stepup.Challenge {
-	t.Helper()
-	needed, ok := errors.AsType[*stepup.ChallengeError](err)
-	if !ok || !errors.Is(err, stepup.ErrStepUpRequired) {
-		t.Fatalf("the error is %v, want a ChallengeError", err)
-	}
-	return needed.Challenge
-}
-
 func TestLateAutomaticSignInYieldsToANewUser(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/signin")
-		r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+		release := r.HoldReplies("/signin")
+		r.Cfg.Session, r.Cfg.Identity = "", r.ByEmail()
 		c := r.Client()
-		done, _ := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
+		done, _ := rig.Start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
 		b := r.NewUser().Config().Session
 		rig.OK(t, c.SetSession(t.Context(), b))
 		release()
 		rig.Is(t, <-done, stepup.ErrSessionExpired)
-		if sessionOf(t, c) != b {
+		if rig.SessionOf(t, c) != b {
 			t.Error("user B's session was replaced by the late sign-in of user A")
 		}
 	})
@@ -168,7 +155,7 @@ func TestOneNoToASignInAnswersEveryUnlink(t *testing.T) {
 		r.Cfg.Identity = reauth.EmailIdentity(r.User.Email, func(context.Context, stepup.CodeRequest) (string, error) {
 			asks.Add(1)
 			time.Sleep(time.Second)
-			return "", errDeclined
+			return "", rig.ErrDeclined
 		})
 		c := r.Client()
 		id := r.Spare()
@@ -181,19 +168,19 @@ func TestOneNoToASignInAnswersEveryUnlink(t *testing.T) {
 
 func TestAutomaticSignInWaitsForAnOpenPrompt(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		r.Cfg.Identity = reauth.EmailIdentity(r.User.Email, func(ctx context.Context, q stepup.CodeRequest) (string, error) {
-			if p.open.Load() > 0 {
+			if p.Open.Load() > 0 {
 				t.Error("the sign-in asks for a code while the step-up prompt is open")
 			}
 			return r.User.Answer(ctx, q)
 		})
 		c := r.Client()
-		done, _ := start(t, exporting(c, r.User.WalletID))
+		done, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 		r.User.RevokeSessions()
-		other, _ := start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
-		p.decide <- errDeclined
-		rig.Is(t, <-done, errDeclined)
+		other, _ := rig.Start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
+		p.Decide <- rig.ErrDeclined
+		rig.Is(t, <-done, rig.ErrDeclined)
 		rig.OK(t, <-other)
 	})
 }
@@ -211,7 +198,7 @@ func TestSharedSignInLastsWhileAnyoneWaits(t *testing.T) {
 		c := r.Client()
 		var all []<-chan error
 		for i := range 6 {
-			d, _ := start(t, func(ctx context.Context) error {
+			d, _ := rig.Start(t, func(ctx context.Context) error {
 				if i < 5 {
 					var cancel func()
 					ctx, cancel = context.WithTimeout(ctx, 10*time.Second)
@@ -254,7 +241,7 @@ func TestSignInThatEndsItsGoroutineIsAnError(t *testing.T) {
 func TestAnotherUsersJWTCausesNoSignIn(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		r.User.AddTOTP()
-		r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+		r.Cfg.Session, r.Cfg.Identity = "", r.ByEmail()
 		rig.Do(t, r.Client().Transport(), r.Request(t.Context(), rig.Unlink, `{}`, "Authorization", "Bearer "+r.NewUser().Config().Session))
 		r.Prompted(0)
 		r.Count(rig.Send, 0)
@@ -262,10 +249,10 @@ func TestAnotherUsersJWTCausesNoSignIn(t *testing.T) {
 }
 
 func TestSignInSendsNoCodeWhileTheStoreIsDown(t *testing.T) {
-	r, store := rig.New(t), new(flaky)
+	r, store := rig.New(t), new(rig.SharedStore).Link()
 	r.Cfg.Store = store
-	store.down.Store(true)
-	rig.Is(t, r.Client().SignIn(t.Context(), byEmail(r)), tokenstate.ErrUnavailable)
+	store.Fail(rig.StoreDown, 0)
+	rig.Is(t, r.Client().SignIn(t.Context(), r.ByEmail()), tokenstate.ErrUnavailable)
 	r.Count("", 0)
 }
 
@@ -273,7 +260,7 @@ func TestSignInPromptThatGivesNoProofIsAnError(t *testing.T) {
 	r := rig.New(t)
 	r.User.AddTOTP()
 	r.Cfg.Prompt = func(context.Context, *stepup.Challenge) error { return nil }
-	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "without a proof")
+	rig.Says(t, r.Client().SignIn(t.Context(), r.ByEmail()), "without a proof")
 }
 
 func TestSignInThatCannotBeFinishedSaysWhatItWants(t *testing.T) {
@@ -281,23 +268,23 @@ func TestSignInThatCannotBeFinishedSaysWhatItWants(t *testing.T) {
 		r.Inject(stepuptest.Fault{Route: route, Status: 200, Body: `{"jwt":"` + rig.JWT(jwt.MapClaims{"sub": r.User.ID, "scope": scope}) + `"}`})
 	}
 	r := rig.New(t)
-	wants(r, emailSignIn, "userDataForm")
-	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "unfinished: it wants userDataForm")
+	wants(r, rig.EmailSignIn, "userDataForm")
+	rig.Says(t, r.Client().SignIn(t.Context(), r.ByEmail()), "unfinished: it wants userDataForm")
 
-	wants(r, emailSignIn, "requiresAdditionalAuth")
+	wants(r, rig.EmailSignIn, "requiresAdditionalAuth")
 	r.Inject(stepuptest.Fault{Route: "GET users/mfa/methods", Status: 200, Body: `{}`})
-	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "yet to enrol a factor")
+	rig.Says(t, r.Client().SignIn(t.Context(), r.ByEmail()), "yet to enrol a factor")
 
 	r.User.AddTOTP()
 	wants(r, rig.TOTP, "requiresAdditionalAuth")
-	rig.Says(t, r.Client().SignIn(t.Context(), byEmail(r)), "unfinished: it wants requiresAdditionalAuth")
+	rig.Says(t, r.Client().SignIn(t.Context(), r.ByEmail()), "unfinished: it wants requiresAdditionalAuth")
 }
 
 func TestSignInFromAPromptCannotOpenAnother(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		r.User.AddTOTP()
 		var c *stepup.Client
-		r.Cfg.Prompt = func(ctx context.Context, _ *stepup.Challenge) error { return c.SignIn(ctx, byEmail(r)) }
+		r.Cfg.Prompt = func(ctx context.Context, _ *stepup.Challenge) error { return c.SignIn(ctx, r.ByEmail()) }
 		c = r.Client()
 		rig.Says(t, r.Export(t.Context(), c), "cannot open another prompt")
 	})
@@ -325,10 +312,10 @@ func TestUnfinishedSignInNamesWhatIsMissingAndCanBeFinished(t *testing.T) {
 				settings.RequireMFA, settings.RequireSavedCodes = true, true
 				settings.RequiredFields, settings.OptionalFields = []string{"firstName", "policiesConsent", "Team size"}, []string{"jobTitle"}
 				r.Configure(settings)
-				signIn := func(c *stepup.Client) error { return c.SignIn(ctx, byEmail(r)) }
+				signIn := func(c *stepup.Client) error { return c.SignIn(ctx, r.ByEmail()) }
 				if automatic { // it replaces a stored session that is dead
 					r.User.RevokeSessions()
-					r.Cfg.Identity, signIn = byEmail(r), func(c *stepup.Client) error { return r.Sign(ctx, c) }
+					r.Cfg.Identity, signIn = r.ByEmail(), func(c *stepup.Client) error { return r.Sign(ctx, c) }
 				} else {
 					r.Cfg.Session = ""
 				}
@@ -340,7 +327,7 @@ func TestUnfinishedSignInNamesWhatIsMissingAndCanBeFinished(t *testing.T) {
 				if !automatic {
 					rig.Equal(t, strings.HasSuffix(missingFrom(t, r.Sign(ctx, c)), "false true"), true)
 					rig.Is(t, r.Sign(ctx, c), stepup.ErrSessionExpired)
-					rig.Equal(t, sessionOf(t, c), "")
+					rig.Equal(t, rig.SessionOf(t, c), "")
 				}
 				rig.Equal(t, len(rig.Must(c.RecoveryCodes(ctx))(t)), 10)
 				rig.OK(t, c.AcknowledgeRecoveryCodes(ctx))
@@ -350,7 +337,7 @@ func TestUnfinishedSignInNamesWhatIsMissingAndCanBeFinished(t *testing.T) {
 				rig.Says(t, err, "UpdateProfile", "Team size")
 				rig.Is(t, c.UpdateProfile(ctx, map[string]string{"policiesConsent": "maybe"}), stepup.ErrInvalidInput)
 				rig.OK(t, c.UpdateProfile(ctx, map[string]string{"policiesConsent": "true", "Team size": "3"}), r.Sign(ctx, c))
-				r.Count(emailSignIn, 1)
+				r.Count(rig.EmailSignIn, 1)
 				r.Prompted(0)
 			})
 		}
@@ -362,7 +349,7 @@ func TestLinkSuppliesWhatASignInWaitsFor(t *testing.T) {
 	r.Configure(stepuptest.Settings{RequireMFA: true, RequiredFields: []string{"phoneNumber"}})
 	r.Cfg.Session = ""
 	c := r.Client()
-	missingFrom(t, c.SignIn(ctx, byEmail(r)))
+	missingFrom(t, c.SignIn(ctx, r.ByEmail()))
 	rig.Must(c.Link(ctx, passkey.Identity(new(passkey.Software))))(t)
 
 	id := reauth.PhoneIdentity(reauth.Phone{CallingCode: "1", Number: "5551234242"}, nil)
@@ -380,7 +367,7 @@ func TestFinishedSessionOutranksAnUnfinishedSignIn(t *testing.T) {
 	rig.OK(t, c.UpdateProfile(t.Context(), map[string]string{"firstName": "Ada"}))
 
 	// The name went to the user who is signed in, so the other still lacks one.
-	rig.OK(t, r.Client().SignIn(t.Context(), byEmail(r)))
+	rig.OK(t, r.Client().SignIn(t.Context(), r.ByEmail()))
 	missingFrom(t, r.Client().SignIn(t.Context(), reauth.EmailIdentity(other.Email, other.Answer)))
 }
 
@@ -389,7 +376,7 @@ func TestBasicScopeBesideAPendingWordStillNeedsMFA(t *testing.T) {
 	r.User.AddTOTP()
 	r.Configure(stepuptest.Settings{BasicWhilePending: true, ExtraScopes: []string{"orders:read"}})
 	c := r.Client()
-	rig.OK(t, c.SignIn(t.Context(), byEmail(r)), r.Sign(t.Context(), c))
+	rig.OK(t, c.SignIn(t.Context(), r.ByEmail()), r.Sign(t.Context(), c))
 	r.Prompted(1)
 }
 
@@ -398,7 +385,7 @@ func TestSignOutEndsAnUnfinishedSignIn(t *testing.T) {
 	r.Configure(stepuptest.Settings{RequiredFields: []string{"firstName"}})
 	r.Cfg.Session = ""
 	c := r.Client()
-	missingFrom(t, c.SignIn(t.Context(), byEmail(r)))
+	missingFrom(t, c.SignIn(t.Context(), r.ByEmail()))
 	rig.OK(t, c.SignOut(t.Context()))
 	rig.Is(t, c.UpdateProfile(t.Context(), map[string]string{"firstName": "Ada"}), stepup.ErrSessionExpired)
 }
@@ -406,13 +393,13 @@ func TestSignOutEndsAnUnfinishedSignIn(t *testing.T) {
 func TestDeviceLinkIsUnwrappedWithNoRequestToTheFilter(t *testing.T) {
 	r := rig.New(t)
 	r.Configure(stepuptest.Settings{DeviceRegistration: true})
-	r.Cfg.Session, r.Cfg.DeviceKey = "", newKey(t)
+	r.Cfg.Session, r.Cfg.DeviceKey = "", rig.NewKey(t)
 	r.Intercept("", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 		rig.Equal(t, strings.HasPrefix(req.URL.String(), r.BaseURL), true)
 		return next.RoundTrip(req)
 	})
 	c := r.Client()
-	rig.Is(t, c.SignIn(t.Context(), byEmail(r)), stepup.ErrDeviceRegistration)
+	rig.Is(t, c.SignIn(t.Context(), r.ByEmail()), stepup.ErrDeviceRegistration)
 	inbox := r.Inbox(r.User.Email)
 	wrapped := "https://filter.example/?url=" + url.QueryEscape(inbox[len(inbox)-1].Link) + "&data=1"
 	rig.OK(t, c.RegisterDevice(t.Context(), `"`+wrapped+`"`), r.Sign(t.Context(), c))

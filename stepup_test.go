@@ -2,10 +2,8 @@ package stepup_test
 
 import (
 	"context"
-	"errors"
 	"net/http"
 	"runtime"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,55 +13,6 @@ import (
 	"github.com/stepup-go/stepup/mfa"
 	"github.com/stepup-go/stepup/tokenstate"
 )
-
-var errDeclined = errors.New("declined")
-
-// person is a prompt that waits to be told what to do.
-type person struct {
-	decide chan error // nil proves
-	open   atomic.Int32
-	ctx    atomic.Pointer[context.Context]
-	target atomic.Value
-}
-
-func seat(r *rig.Rig) *person {
-	p := &person{decide: make(chan error)}
-	r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
-		defer p.open.Add(-1)
-		if p.open.Add(1) > 1 {
-			r.T.Error("two prompts are open")
-		}
-		p.ctx.Store(&ctx)
-		p.target.Store(ch.Operation.Target)
-		// It ignores its context, as a careless prompt would.
-		if err := <-p.decide; err != nil {
-			return err
-		}
-		return r.Answer(context.WithoutCancel(ctx), ch)
-	}
-	return p
-}
-
-func (p *person) dismissed() bool { return (*p.ctx.Load()).Err() != nil }
-
-// start begins a call, and returns once it can get no further.
-func start(t *testing.T, call func(context.Context) error) (done <-chan error, cancel func()) {
-	ctx, cancel := context.WithCancel(t.Context())
-	done = rig.Go(func() error { return call(ctx) })
-	synctest.Wait()
-	return done, cancel
-}
-
-func unlinking(r *rig.Rig, c *stepup.Client) func(context.Context) error {
-	id := r.Spare()
-	return func(ctx context.Context) error { return c.Unlink(ctx, id) }
-}
-
-func exporting(c *stepup.Client, wallet string) func(context.Context) error {
-	return func(ctx context.Context) error {
-		return rig.Closed(c.ExportWallet(ctx, stepup.ExportRequest{WalletID: wallet, ExportID: "e"}))
-	}
-}
 
 func TestConcurrentUnlinksShareOneCheckAndOnePrompt(t *testing.T) {
 	r := rig.New(t)
@@ -81,8 +30,8 @@ func TestConcurrentUnlinksShareOneCheckAndOnePrompt(t *testing.T) {
 
 func TestConcurrentExportsPromptInTurnAndSpendDifferentTokens(t *testing.T) {
 	r := rig.New(t)
-	p := seat(r)
-	close(p.decide)
+	p := r.Seat()
+	close(p.Decide)
 	c := r.Client()
 	rig.OK(t, rig.All(12, func(int) error { return r.Export(t.Context(), c) })...)
 	r.Prompted(12)
@@ -96,20 +45,20 @@ func TestConcurrentExportsPromptInTurnAndSpendDifferentTokens(t *testing.T) {
 
 func TestApprovingOneWalletNeverExportsAnother(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		c := r.Client()
-		first, leave := start(t, exporting(c, "wallet-a"))
-		second, _ := start(t, exporting(c, r.User.WalletID))
-		rig.Equal(t, p.target.Load(), "wallet-a")
+		first, leave := rig.Start(t, rig.Exporting(c, "wallet-a"))
+		second, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
+		rig.Equal(t, p.Target.Load(), "wallet-a")
 		leave()
 		rig.Is(t, <-first, context.Canceled)
-		rig.Equal(t, p.dismissed(), true)
+		rig.Equal(t, p.Dismissed(), true)
 
-		p.decide <- nil
+		p.Decide <- nil
 		synctest.Wait()
 		r.Count(rig.Export, 0)
-		rig.Equal(t, p.target.Load(), any(r.User.WalletID))
-		p.decide <- nil
+		rig.Equal(t, p.Target.Load(), any(r.User.WalletID))
+		p.Decide <- nil
 		rig.OK(t, <-second)
 		r.Prompted(2)
 	})
@@ -117,45 +66,45 @@ func TestApprovingOneWalletNeverExportsAnother(t *testing.T) {
 
 func TestUnexpectedSingleUseTokenServesOnlyItsOwner(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.SetPolicy(stepup.ScopeCredentialUnlink, singleUse)
-		p := seat(r)
+		r.SetPolicy(stepup.ScopeCredentialUnlink, rig.SingleUse)
+		p := r.Seat()
 		c := r.Client()
-		first, leave := start(t, unlinking(r, c))
-		second, _ := start(t, unlinking(r, c))
+		first, leave := rig.Start(t, r.Unlinking(c))
+		second, _ := rig.Start(t, r.Unlinking(c))
 		leave()
 		rig.Is(t, <-first, context.Canceled)
-		p.decide <- nil
+		p.Decide <- nil
 		synctest.Wait()
 		r.Count(rig.Unlink, 0)
-		p.decide <- nil
+		p.Decide <- nil
 		rig.OK(t, <-second)
 	})
 }
 
 func TestOneNoAnswersEveryoneWaitingForTheScope(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		c := r.Client()
 		var unlinks, exports []<-chan error
 		for range 20 {
-			done, _ := start(t, unlinking(r, c))
+			done, _ := rig.Start(t, r.Unlinking(c))
 			unlinks = append(unlinks, done)
-			done, _ = start(t, exporting(c, r.User.WalletID))
+			done, _ = rig.Start(t, rig.Exporting(c, r.User.WalletID))
 			exports = append(exports, done)
 		}
-		both, _ := start(t, func(ctx context.Context) error {
+		both, _ := rig.Start(t, func(ctx context.Context) error {
 			return c.Elevate(ctx, stepup.ScopeCredentialLink, stepup.ScopeCredentialUnlink)
 		})
 		for _, waiting := range [][]<-chan error{append(unlinks, both), exports} {
-			p.decide <- errDeclined
+			p.Decide <- rig.ErrDeclined
 			for _, done := range waiting {
-				rig.Is(t, <-done, errDeclined)
+				rig.Is(t, <-done, rig.ErrDeclined)
 			}
 		}
 		r.Prompted(2)
 
-		later, _ := start(t, unlinking(r, c))
-		p.decide <- nil
+		later, _ := rig.Start(t, r.Unlinking(c))
+		p.Decide <- nil
 		rig.OK(t, <-later)
 	})
 }
@@ -177,14 +126,14 @@ func TestPromptThatGivesNoProofIsAnError(t *testing.T) {
 
 func TestSharedPromptLastsWhileAnyoneWaits(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		c := r.Client()
-		first, leaveFirst := start(t, unlinking(r, c))
-		second, _ := start(t, unlinking(r, c))
+		first, leaveFirst := rig.Start(t, r.Unlinking(c))
+		second, _ := rig.Start(t, r.Unlinking(c))
 		leaveFirst()
 		rig.Is(t, <-first, context.Canceled)
-		rig.Equal(t, p.dismissed(), false)
-		p.decide <- nil
+		rig.Equal(t, p.Dismissed(), false)
+		p.Decide <- nil
 		rig.OK(t, <-second)
 		r.Prompted(1)
 	})
@@ -192,41 +141,41 @@ func TestSharedPromptLastsWhileAnyoneWaits(t *testing.T) {
 
 func TestSharedPromptEndsWithItsLastWaiter(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		c := r.Client()
-		only, leave := start(t, unlinking(r, c))
+		only, leave := rig.Start(t, r.Unlinking(c))
 		leave()
 		rig.Is(t, <-only, context.Canceled)
-		rig.Equal(t, p.dismissed(), true)
+		rig.Equal(t, p.Dismissed(), true)
 
 		// A newcomer does not inherit the abandoned prompt's error.
-		next, _ := start(t, unlinking(r, c))
-		p.decide <- context.Canceled
-		p.decide <- nil
+		next, _ := rig.Start(t, r.Unlinking(c))
+		p.Decide <- context.Canceled
+		p.Decide <- nil
 		rig.OK(t, <-next)
 	})
 }
 
 func TestCallThatNeedsNoProofDoesNotWaitForAPrompt(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		c := r.Client()
-		waiting, _ := start(t, unlinking(r, c))
+		waiting, _ := rig.Start(t, r.Unlinking(c))
 		rig.OK(t, r.Sign(t.Context(), c))
-		p.decide <- nil
+		p.Decide <- nil
 		rig.OK(t, <-waiting)
 	})
 }
 
 func TestProofOfAnEarlierTurnSavesAPrompt(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		p := seat(r)
+		p := r.Seat()
 		c := r.Client()
-		both, _ := start(t, func(ctx context.Context) error {
+		both, _ := rig.Start(t, func(ctx context.Context) error {
 			return c.Elevate(ctx, stepup.ScopeCredentialLink, stepup.ScopeCredentialUnlink)
 		})
-		one, _ := start(t, unlinking(r, c))
-		p.decide <- nil
+		one, _ := rig.Start(t, r.Unlinking(c))
+		p.Decide <- nil
 		rig.OK(t, <-both, <-one)
 		r.Count(rig.Unlink, 1)
 		r.Prompted(1)
@@ -262,17 +211,17 @@ func TestLeavingDropsTheTokenOfAnOpenPrompt(t *testing.T) {
 				<-hold
 				return resp, err
 			})
-			p := seat(r)
-			close(p.decide)
+			p := r.Seat()
+			close(p.Decide)
 			c := r.Client()
-			done, _ := start(t, unlinking(r, c))
+			done, _ := rig.Start(t, r.Unlinking(c))
 			if signOut {
 				rig.OK(t, c.SignOut(t.Context()))
 			} else {
 				rig.OK(t, c.SetSession(t.Context(), r.NewUser().Config().Session))
 			}
 			rig.Is(t, <-done, stepup.ErrSessionExpired)
-			rig.Equal(t, p.dismissed(), true)
+			rig.Equal(t, p.Dismissed(), true)
 
 			// The proof's reply arrives after the same user has come back.
 			back := r.User.Config().Session
@@ -288,21 +237,21 @@ func TestLeavingDropsTheTokenOfAnOpenPrompt(t *testing.T) {
 
 func TestPromptOfAScopeKnownToBeMultiUseIsShared(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.SetPolicy(stepup.ScopeWalletSign, multiUse)
-		p := seat(r)
+		r.SetPolicy(stepup.ScopeWalletSign, rig.MultiUse)
+		p := r.Seat()
 		c := r.Client()
 		sign := func(ctx context.Context) error { return r.Sign(ctx, c) }
-		learning, _ := start(t, sign)
-		p.decide <- nil
+		learning, _ := rig.Start(t, sign)
+		p.Decide <- nil
 		rig.OK(t, <-learning)
 
 		r.Advance(11 * time.Minute)
-		first, leave := start(t, sign)
-		second, _ := start(t, sign)
+		first, leave := rig.Start(t, sign)
+		second, _ := rig.Start(t, sign)
 		leave()
 		rig.Is(t, <-first, context.Canceled)
-		rig.Equal(t, p.dismissed(), false)
-		p.decide <- nil
+		rig.Equal(t, p.Dismissed(), false)
+		p.Decide <- nil
 		rig.OK(t, <-second)
 	})
 }

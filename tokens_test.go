@@ -2,6 +2,7 @@ package stepup_test
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"strings"
@@ -36,7 +37,7 @@ func TestSingleUseComesFromTheToken(t *testing.T) {
 		{stepup.ScopeWalletExport, "singleUse", false, 2},
 	} {
 		r := rig.New(t)
-		r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+		r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 		c := granting(r, jwt.MapClaims{"scope": test.scope, "iat": 0, "exp": 600, test.claim: test.value}, nil)
 		for range 2 {
 			rig.Equal(t, rig.Must(c.Token(t.Context(), test.scope))(t) != "", true)
@@ -153,12 +154,20 @@ func TestTokenIsTakenOutForAnotherLibrary(t *testing.T) {
 	rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
 	token := rig.Must(c.Token(t.Context(), stepup.ScopeWalletExport))(t)
 	r.Prompted(1)
-	req := r.Request(t.Context(), "POST waas/"+r.User.WalletID+"/privateKey/export", `{"exportId":"e"}`, "Authorization", "Bearer "+r.Cfg.Session, elevated, token)
+	req := r.Request(t.Context(), "POST waas/"+r.User.WalletID+"/privateKey/export", `{"exportId":"e"}`, "Authorization", "Bearer "+r.Cfg.Session, rig.Elevated, token)
 	status, _ := rig.Do(t, r.Cfg.Base, req)
 	rig.Equal(t, status, 200)
 	rig.OK(t, r.Export(t.Context(), c))
 	r.Count(rig.Export, 2)
 	r.Prompted(2)
+}
+
+// refreshed refreshes c's session behind its back, and returns the new JWT.
+func refreshed(t *testing.T, r *rig.Rig, c *stepup.Client) string {
+	var reply struct{ MinifiedJWT string }
+	_, body := rig.Do(t, c.Transport(), r.Request(t.Context(), rig.Refresh, ""))
+	rig.OK(t, json.Unmarshal([]byte(body), &reply))
+	return reply.MinifiedJWT
 }
 
 func TestAnotherSignInDropsEveryToken(t *testing.T) {
@@ -190,10 +199,10 @@ func TestFailedElevateLeavesNoApproval(t *testing.T) {
 						<-ctx.Done()
 					}
 				}
-				return errDeclined
+				return rig.ErrDeclined
 			}
 			c := r.Client()
-			done, leave := start(t, func(ctx context.Context) error { return c.Elevate(ctx, stepup.ScopeWalletExport) })
+			done, leave := rig.Start(t, func(ctx context.Context) error { return c.Elevate(ctx, stepup.ScopeWalletExport) })
 			leave()
 			err := <-done
 			synctest.Wait()
@@ -219,11 +228,11 @@ func TestResendSkipsTokensRevokedWithTheFirst(t *testing.T) {
 
 func TestResendSpendsATokenThatCameSince(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/export")
+		release := r.HoldReplies("/export")
 		c := r.Client()
 		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
 		r.RevokeTokens()
-		done, _ := start(t, exporting(c, r.User.WalletID))
+		done, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
 		release()
 		rig.OK(t, <-done)
@@ -236,8 +245,8 @@ func TestUnspentTokenIsNotGivenBackToAnotherUser(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		c := r.Client()
 		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeWalletExport))
-		r.Inject(tooMany(rig.Export, "10", 1))
-		done, _ := start(t, exporting(c, r.User.WalletID))
+		r.Inject(rig.TooMany(rig.Export, "10", 1))
+		done, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 		rig.OK(t, c.SetSession(t.Context(), r.NewUser().Config().Session))
 		rig.Is(t, <-done, stepup.ErrSessionExpired)
 		rig.Equal(t, rig.Must(c.Check(t.Context(), stepup.ScopeWalletExport))(t) != nil, true)

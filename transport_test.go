@@ -28,16 +28,6 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-const (
-	elevated    = "X-Dyn-Elevated-Access-Token"
-	needsStepUp = `{"error":"Elevated access token required"}`
-)
-
-var (
-	multiUse  = stepuptest.Policy{Enforced: true}
-	singleUse = stepuptest.Policy{Enforced: true, SingleUse: true}
-)
-
 func rawSign(ctx context.Context, r *rig.Rig, header ...string) *http.Request {
 	return r.Request(ctx, "POST waas/"+r.User.WalletID+"/signMessage", `{"message":"hello"}`, header...)
 }
@@ -118,7 +108,7 @@ func TestRefusalOutranksTheCheck(t *testing.T) {
 	r := rig.New(t)
 	c := r.Client()
 	rig.OK(t, r.Sign(t.Context(), c))
-	r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+	r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 	r.Inject(stepuptest.Fault{Route: rig.Check, Status: 200, Body: `{"isRequired":false,"credentials":[]}`})
 	rig.OK(t, r.Sign(t.Context(), c))
 	r.Prompted(1)
@@ -130,7 +120,7 @@ func TestRefusalOutranksTheCheck(t *testing.T) {
 
 func TestRefusedTokenIsEvictedAndNoNewerOne(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.SetPolicy(stepup.ScopeWalletSign, multiUse)
+		r.SetPolicy(stepup.ScopeWalletSign, rig.MultiUse)
 		slow := make(chan struct{})
 		r.Intercept("/signMessage", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 			if req.Header.Get("Slow") != "" {
@@ -158,7 +148,7 @@ func TestRefusedTokenIsEvictedAndNoNewerOne(t *testing.T) {
 
 func TestSecondRefusalGoesToTheCaller(t *testing.T) {
 	r := rig.New(t)
-	r.SetPolicy(stepup.ScopeWalletSign, multiUse)
+	r.SetPolicy(stepup.ScopeWalletSign, rig.MultiUse)
 	r.Inject(stepuptest.Fault{Route: rig.Sign, Times: 4, Status: 403, Body: `{"error":{"code":"ELEVATED_token_spent"}}`})
 	c := r.Client()
 	status, body := rig.Do(t, c.Transport(), rawSign(t.Context(), r))
@@ -229,7 +219,7 @@ func TestRedirectsAreJudgedAnew(t *testing.T) {
 	elsewhere := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, req *http.Request) { seen.Store(req.Header) }))
 	defer elsewhere.Close()
 	r := rig.New(t)
-	r.SetPolicy(stepup.ScopeWalletSign, multiUse)
+	r.SetPolicy(stepup.ScopeWalletSign, rig.MultiUse)
 	r.Inject(stepuptest.Fault{Route: rig.Sign, Times: 2, Status: 307, Header: http.Header{"Location": {elsewhere.URL}}})
 	r.Inject(stepuptest.Fault{Route: "GET users/mfa", Status: 302, Header: http.Header{"Location": {elsewhere.URL}}})
 	c := r.Client()
@@ -240,7 +230,7 @@ func TestRedirectsAreJudgedAnew(t *testing.T) {
 	}
 	for _, req := range []*http.Request{rawSign(t.Context(), r), r.Request(t.Context(), "GET users/mfa", "")} {
 		rig.OK(t, rig.Must(c.HTTPClient().Do(req))(t).Body.Close())
-		if header := seen.Swap(http.Header(nil)).(http.Header); header == nil || header.Get("Authorization")+header.Get(elevated)+header.Get("Origin") != "" {
+		if header := seen.Swap(http.Header(nil)).(http.Header); header == nil || header.Get("Authorization")+header.Get(rig.Elevated)+header.Get("Origin") != "" {
 			t.Errorf("the redirect's target got %v", header)
 		}
 	}
@@ -257,7 +247,7 @@ func TestCallersRequestIsUnchangedAndItsBodyClosed(t *testing.T) {
 	for _, declined := range []bool{false, true} {
 		for _, rewindable := range []bool{false, true} {
 			rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-				r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+				r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 				if declined {
 					r.Cfg.Prompt = nil
 				}
@@ -291,17 +281,17 @@ func TestCallersOwnHeadersAreKept(t *testing.T) {
 		{"another user", func(r *rig.Rig) (string, string) { return "Authorization", "Bearer " + r.NewUser().Config().Session }, 0},
 		{"in lower case", func(r *rig.Rig) (string, string) { return "authorization", "bearer " + r.NewUser().Config().Session }, 0},
 		{"not a bearer", func(*rig.Rig) (string, string) { return "Authorization", "Basic eDp5" }, 0},
-		{"elevated", func(*rig.Rig) (string, string) { return elevated, "mine" }, 0},
+		{"elevated", func(*rig.Rig) (string, string) { return rig.Elevated, "mine" }, 0},
 		{"MFA", func(*rig.Rig) (string, string) { return "X-Mfa-Auth-Token", "mine" }, 1},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			r := rig.New(t)
-			r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+			r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 			key, value := test.header(r)
 			r.Intercept("/signMessage", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
 				rig.Equal(t, strings.Join(req.Header[key], "|"), value)
 				rig.Equal(t, len(req.Header["Authorization"])+len(map[string][]string(req.Header)["authorization"]), 1)
-				rig.Equal(t, strings.HasPrefix(req.Header.Get(elevated), "eyJ"), test.prompts == 1)
+				rig.Equal(t, strings.HasPrefix(req.Header.Get(rig.Elevated), "eyJ"), test.prompts == 1)
 				return next.RoundTrip(req)
 			})
 			rig.Do(t, r.Client().Transport(), rawSign(t.Context(), r, key, value))
@@ -322,7 +312,7 @@ func TestUnrewindableBodyIsResentUpToOneMiB(t *testing.T) {
 				req.Body = io.NopCloser(bytes.NewReader(got))
 				return next.RoundTrip(req)
 			})
-			r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 403, Body: needsStepUp, Header: http.Header{"Connection": {"close"}}})
+			r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 403, Body: rig.NeedsStepUp, Header: http.Header{"Connection": {"close"}}})
 			req := rawSign(t.Context(), r)
 			req.Body, req.GetBody, req.ContentLength = io.NopCloser(bytes.NewReader(want)), nil, int64(length)
 			status, _ := rig.Do(t, r.Client().Transport(), req)
@@ -371,7 +361,7 @@ func TestEveryGatedRouteGetsItsScope(t *testing.T) {
 		"POST waas//signMessage": "", "POST waas/w/x/signMessage": "", "GET waas/w/signMessage": "", "DELETE users/mfa": "",
 	} {
 		r := rig.New(t)
-		r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+		r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 		var asked stepup.Scope
 		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
 			asked = ch.Scopes[0]
@@ -456,7 +446,7 @@ func TestUncertainRouteIsSentFirstAndStepsUpIfAsked(t *testing.T) {
 	} {
 		r := rig.New(t)
 		r.Configure(stepuptest.Settings{GateUserUpdate: true})
-		r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+		r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 		var asked stepup.Scope
 		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
 			asked = ch.Scopes[0]
@@ -488,7 +478,7 @@ func TestCompressedRefusalStillStepsUp(t *testing.T) {
 	} {
 		var body bytes.Buffer
 		w := compress(&body)
-		rig.OK(t, rig.Err(io.WriteString(w, needsStepUp)), w.Close())
+		rig.OK(t, rig.Err(io.WriteString(w, rig.NeedsStepUp)), w.Close())
 		r := rig.New(t)
 		r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 403, Body: body.String(), Header: http.Header{"Content-Encoding": {encoding}}})
 		r.Intercept("/signMessage", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {

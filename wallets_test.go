@@ -60,7 +60,7 @@ func TestRoomOutlivesItsContextAndReportsALaterError(t *testing.T) {
 func TestClosingARoomEndsItsStreamAndItsWait(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		room := rig.Must(openRoom(t.Context(), r))(t)
-		waiting, _ := start(t, room.Wait)
+		waiting, _ := rig.Start(t, room.Wait)
 		rig.OK(t, room.Close(), <-waiting)
 		synctest.Wait()
 		rig.Equal(t, r.EndRoom(room.ID, ""), false)
@@ -87,7 +87,7 @@ func TestDelegatedSigningWithAndWithoutASession(t *testing.T) {
 	rig.OK(t, rig.Closed(bot.OpenSigningRoom(t.Context(), request)))
 	r.Count("", 1)
 
-	r.SetPolicy(stepup.ScopeWalletSign, singleUse)
+	r.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 	rig.Is(t, rig.Closed(bot.OpenSigningRoom(t.Context(), request)), stepup.ErrStepUpRequired)
 	rig.Says(t, rig.Closed(bot.OpenSigningRoom(t.Context(), request)), "signed in as the wallet's owner")
 	rig.OK(t, rig.Closed(user.OpenSigningRoom(t.Context(), request)))

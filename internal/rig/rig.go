@@ -33,6 +33,9 @@ const (
 	TOTP   = "POST users/mfa/auth/totp"
 	Send   = "POST emailVerifications/create"
 	Verify = "POST emailVerifications/verify"
+
+	Refresh     = "POST refresh"
+	EmailSignIn = "POST emailVerifications/signin"
 )
 
 // Rig is a sandbox, one user, and a configuration for them.

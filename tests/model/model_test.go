@@ -1,4 +1,4 @@
-package stepup_test
+package model_test
 
 import (
 	"context"
@@ -29,7 +29,7 @@ const stepsPerRun = 50
 
 // TestModel drives the replicas of one store through random steps, beside clients
 // that have no right to it, and lets everything come to rest after each step.
-// model_wire_test.go watches what they send, and model_store_test.go what they store.
+// wire_test.go watches what they send, and store_test.go what they store.
 func TestModel(t *testing.T) {
 	if flag.Lookup("rapid.seed").Value.String() == "0" {
 		rig.OK(t, flag.Set("rapid.seed", "1"))
@@ -91,7 +91,7 @@ var moves = []struct {
 }{
 	{"call", 24, (*world).call},
 	{"approve", 18, func(w *world, _ int) { w.decide(nil) }},
-	{"decline", 1, func(w *world, _ int) { w.decide(errDeclined) }},
+	{"decline", 1, func(w *world, _ int) { w.decide(rig.ErrDeclined) }},
 	{"cancel", 4, (*world).cancel},
 	{"fault", 7, (*world).fault},
 	{"hold a reply", 4, func(w *world, n int) { w.locked(func() { w.holdAfter = n%4 + 1 }) }},
@@ -117,9 +117,11 @@ var moves = []struct {
 	{"set session", 3, (*world).setSession},
 	{"restart", 2, (*world).restart},
 	{"intrude", 5, (*world).intrude},
-	{"store fault", 7, func(w *world, n int) { w.replicas[n%3].store.fail(min(storeFault(1+n/3%5), storeWritesLate), n/15%4/2) }},
+	{"store fault", 7, func(w *world, n int) {
+		w.replicas[n%3].store.Fail(min(rig.StoreFault(1+n/3%5), rig.StoreWritesLate), n/15%4/2)
+	}},
 	{"heal the store", 4, func(w *world, _ int) { w.heal() }},
-	{"land late writes", 2, func(w *world, _ int) { w.shared.landLateWrites() }},
+	{"land late writes", 2, func(w *world, _ int) { w.shared.LandLateWrites() }},
 }
 
 var modelScopes = []stepup.Scope{stepup.ScopeWalletExport, stepup.ScopeWalletSign, stepup.ScopeCredentialLink}
@@ -135,7 +137,7 @@ func (t *tally) add(o tally) {
 
 type world struct {
 	*rig.Rig
-	shared    *sharedStore
+	shared    *rig.SharedStore
 	replicas  [3]*member // the first has an Identity
 	members   []*member  // everyone who has had the store
 	users     [2]*stepuptest.User
@@ -155,7 +157,7 @@ type world struct {
 // member is one client of the shared store.
 type member struct {
 	*stepup.Client
-	store *storeLink
+	store *rig.StoreLink
 	skew  atomic.Int64
 	given string
 	// intruder is set if Dynamic refuses the given JWT, and no stored session descends from it.
@@ -187,10 +189,10 @@ func newWorld(t *testing.T, rt *rapid.T) *world {
 	srv := stepuptest.NewInMemory(rt)
 	w := &world{Rig: &rig.Rig{Server: srv, T: t}, users: [2]*stepuptest.User{srv.NewUser(), srv.NewUser()}, decisions: make(chan error)}
 	w.User = w.users[0]
-	w.SetPolicy(stepup.ScopeWalletSign, singleUse)
+	w.SetPolicy(stepup.ScopeWalletSign, rig.SingleUse)
 	w.wire = wire{next: w.Config().Base, tokens: map[string]*issued{}}
 	w.history = history{signIns: map[string]*signInHistory{}, genuine: map[string]bool{}, set: map[string]bool{}}
-	w.shared, w.latest = &sharedStore{committed: w.committed}, w.newSession(w.User)
+	w.shared, w.latest = &rig.SharedStore{Committed: w.committed}, w.newSession(w.User)
 	for i := range w.replicas {
 		w.restart(i)
 	}
@@ -204,7 +206,7 @@ func (w *world) newSession(u *stepuptest.User) string {
 }
 
 func (w *world) join(jwt string, id stepup.Identity, intruder bool) *member {
-	m := &member{store: w.shared.link(), given: jwt, intruder: intruder, users: []string{claimsOf(jwt).Subject}}
+	m := &member{store: w.shared.Link(), given: jwt, intruder: intruder, users: []string{rig.ClaimsOf(jwt).Subject}}
 	if id.Method != nil {
 		m.users = append(m.users, w.User.ID)
 	}
@@ -233,7 +235,7 @@ func (w *world) intrude(n int) {
 	case 0:
 		forged = rig.JWT(jwt.MapClaims{"sub": user.ID, "iat": 1})
 	case 1: // it copies the names of the real sign-in, and is dated tomorrow
-		target, tomorrow := claimsOf(w.shared.peek().Session), w.Now().Add(24*time.Hour).Unix()
+		target, tomorrow := rig.ClaimsOf(w.shared.Peek().Session), w.Now().Add(24*time.Hour).Unix()
 		forged = rig.JWT(jwt.MapClaims{"sub": user.ID, "sid": target.SessionID, "originalSid": target.OriginalID, "iat": tomorrow, "exp": tomorrow + 7200})
 	case 2:
 		forged = w.latest[:len(w.latest)-8] + "AAAAAAAA"
@@ -253,7 +255,7 @@ func (w *world) intrude(n int) {
 			_ = m.SetSession(ctx, forged)
 			gained = rig.Err(m.Token(ctx, stepup.ScopeCredentialLink))
 		case 3:
-			_, gained = m.SignOut(ctx), errDeclined
+			_, gained = m.SignOut(ctx), rig.ErrDeclined
 		}
 		held, _ := m.Session(ctx)
 		w.locked(func() {
@@ -272,7 +274,7 @@ func (w *world) accepts(jwt, route string) bool {
 
 func (w *world) heal() {
 	for _, m := range w.members {
-		m.store.fail(storeWorks, 0)
+		m.store.Fail(rig.StoreWorks, 0)
 	}
 }
 
@@ -388,9 +390,9 @@ func (w *world) cancel(n int) {
 }
 
 func (w *world) fault(n int) {
-	routes := []string{"* waas/*/*", rig.Export, "* waas/*/*", "GET users/mfa/register/totp", rig.Check, rig.Verify, refresh}
+	routes := []string{"* waas/*/*", rig.Export, "* waas/*/*", "GET users/mfa/register/totp", rig.Check, rig.Verify, rig.Refresh}
 	faults := []stepuptest.Fault{
-		{}, {After: true}, {After: true, Status: 502}, {Status: 401}, {Status: 403, Body: needsStepUp}, tooMany("", "2", 1), tooMany("", "60", 1),
+		{}, {After: true}, {After: true, Status: 502}, {Status: 401}, {Status: 403, Body: rig.NeedsStepUp}, rig.TooMany("", "2", 1), rig.TooMany("", "60", 1),
 		{Status: 307, Header: http.Header{"Location": {"http://127.0.0.1:0/api/v0/sdk/other/users"}}},
 		{Status: 307, Header: http.Header{"Location": {strings.Replace(w.URL("users"), "127.0.0.1", "localhost", 1)}}},
 	}
@@ -406,13 +408,13 @@ func (w *world) fault(n int) {
 func (w *world) signOut(n int) {
 	m := w.replicas[n%3]
 	var held string
-	if m.store.works() {
+	if m.store.Works() {
 		held, _ = m.Session(context.Background())
 	}
-	ending := claimsOf(w.shared.peek().Session).OriginalID
-	fault, _ := m.store.current()
+	ending := rig.ClaimsOf(w.shared.Peek().Session).OriginalID
+	fault := m.store.Fault()
 	w.locked(func() {
-		if m.signedOutAt = w.tick(); fault == storeFrozen {
+		if m.signedOutAt = w.tick(); fault == rig.StoreFrozen {
 			m.readingUntil = time.Now().Add(10 * time.Second)
 		}
 	})
@@ -441,7 +443,7 @@ func (w *world) end() {
 	w.release()
 	w.heal()
 	close(w.decisions)
-	w.shared.landLateWrites()
+	w.shared.LandLateWrites()
 	time.Sleep(20 * time.Minute)
 	w.checkSessions()
 	for _, c := range w.calls {

@@ -1,4 +1,4 @@
-package stepup_test
+package model_test
 
 import (
 	"bytes"
@@ -12,6 +12,7 @@ import (
 	"sync"
 
 	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/rig"
 )
 
 // wire is the model's view of the network. It is guarded by world.mu.
@@ -33,13 +34,6 @@ type issued struct {
 	exposed bool
 }
 
-func claimsOf(jwt string) *claims.Claims {
-	if read, err := claims.Parse(strings.TrimPrefix(jwt, "Bearer ")); err == nil {
-		return read
-	}
-	return new(claims.Claims)
-}
-
 func mayHaveActed(status int) bool {
 	return status != 401 && status != 403 && status != 429 && status != 307
 }
@@ -57,7 +51,7 @@ func (w *world) release() {
 func (w *world) roundTrip(m *member, req *http.Request) (*http.Response, error) {
 	if !strings.HasPrefix(req.URL.String(), w.URL("")) {
 		w.locked(func() {
-			w.require(req.Header.Get("Authorization")+req.Header.Get(elevated) == "", "no token leaves the origin")
+			w.require(req.Header.Get("Authorization")+req.Header.Get(rig.Elevated) == "", "no token leaves the origin")
 		})
 		return &http.Response{StatusCode: 200, Body: http.NoBody}, nil
 	}
@@ -68,11 +62,11 @@ func (w *world) roundTrip(m *member, req *http.Request) (*http.Response, error) 
 	var unreachable bool
 	var hold chan struct{}
 	w.locked(func() {
-		token, stay = w.tokens[req.Header.Get(elevated)], w.stay
+		token, stay = w.tokens[req.Header.Get(rig.Elevated)], w.stay
 		if bearer := req.Header.Get("Authorization"); m.intruder {
 			w.require(token == nil && (bearer == "" || bearer == "Bearer "+m.given), gainsNothing)
 		} else if bearer != "" {
-			w.require(slices.Contains(m.users, claimsOf(bearer).Subject), "a client never acts for a user whom it was not given")
+			w.require(slices.Contains(m.users, rig.ClaimsOf(bearer).Subject), "a client never acts for a user whom it was not given")
 		}
 		if unreachable = w.unreachable && token != nil; unreachable {
 			w.unreachable = false
@@ -126,7 +120,7 @@ func (w *world) roundTrip(m *member, req *http.Request) (*http.Response, error) 
 }
 
 func (w *world) present(token *issued, call *modelCall, req *http.Request, leaves bool) {
-	w.require(token.stay >= w.settledStay && token.Subject == claimsOf(req.Header.Get("Authorization")).Subject, "no token outlives its user")
+	w.require(token.stay >= w.settledStay && token.Subject == rig.ClaimsOf(req.Header.Get("Authorization")).Subject, "no token outlives its user")
 	if token.IsSingleUse() {
 		w.require(!token.exposed, "no single-use token is presented again once the server may have acted on it")
 		w.require(token.askedBy.ahead || token.askedBy == call, "an approval serves only the call that asked for it")
@@ -146,7 +140,7 @@ func (w *world) learn(resp *http.Response, req *http.Request, call *modelCall, s
 		var reply struct{ ElevatedAccessToken, MinifiedJWT string }
 		if json.Unmarshal(data, &reply) == nil && reply.ElevatedAccessToken != "" {
 			w.locked(func() {
-				w.tokens[reply.ElevatedAccessToken] = &issued{Claims: claimsOf(reply.ElevatedAccessToken), askedBy: call, stay: stay}
+				w.tokens[reply.ElevatedAccessToken] = &issued{Claims: rig.ClaimsOf(reply.ElevatedAccessToken), askedBy: call, stay: stay}
 			})
 		}
 		session = reply.MinifiedJWT

@@ -1,58 +1,21 @@
-package stepup_test
+package session_test
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/mfa"
 	"github.com/stepup-go/stepup/reauth"
-	"github.com/stepup-go/stepup/reauth/evm"
 	"github.com/stepup-go/stepup/stepuptest"
 	"github.com/stepup-go/stepup/tokenstate"
 )
-
-const (
-	refresh     = "POST refresh"
-	emailSignIn = "POST emailVerifications/signin"
-)
-
-func sessionOf(t *testing.T, c *stepup.Client) string { return rig.Must(c.Session(t.Context()))(t) }
-
-func byEmail(r *rig.Rig) stepup.Identity { return reauth.EmailIdentity(r.User.Email, r.User.Answer) }
-
-func newWallet(t testing.TB, digit string) reauth.Signer {
-	return rig.Must(evm.FromHex(strings.Repeat(digit, 64)))(t)
-}
-
-// refreshed refreshes c's session behind its back, and returns the new JWT.
-func refreshed(t *testing.T, r *rig.Rig, c *stepup.Client) string {
-	var reply struct{ MinifiedJWT string }
-	_, body := rig.Do(t, c.Transport(), r.Request(t.Context(), refresh, ""))
-	rig.OK(t, json.Unmarshal([]byte(body), &reply))
-	return reply.MinifiedJWT
-}
-
-// holdReplies delays the replies on a route until the returned function is called.
-func holdReplies(r *rig.Rig, suffix string) func() {
-	hold := make(chan struct{})
-	r.Intercept(suffix, func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
-		resp, err := next.RoundTrip(req)
-		<-hold
-		return resp, err
-	})
-	return func() { close(hold) }
-}
 
 func TestSessionIsRefreshedOnceForAllCallers(t *testing.T) {
 	for _, off := range []time.Duration{0, -5 * time.Hour, 5 * time.Hour} {
@@ -63,13 +26,13 @@ func TestSessionIsRefreshedOnceForAllCallers(t *testing.T) {
 		c := r.Client()
 		r.Advance(59 * time.Minute)
 		rig.Do(t, c.Transport(), r.Request(t.Context(), "GET users", ""))
-		r.Count(refresh, 0)
+		r.Count(rig.Refresh, 0)
 
 		r.Advance(2 * time.Minute)
 		rig.OK(t, rig.All(50, func(int) error { return r.Sign(t.Context(), c) })...)
-		r.Count(refresh, 1)
+		r.Count(rig.Refresh, 1)
 		r.Count(rig.Sign, 50)
-		current := sessionOf(t, c)
+		current := rig.SessionOf(t, c)
 		rig.OK(t, c.SignOut(t.Context()))
 		rig.Equal(t, slices.Equal(told, []string{current, ""}), true)
 	}
@@ -84,7 +47,7 @@ func TestRefreshCanBeDisabled(t *testing.T) {
 	r.Advance(2 * time.Minute)
 	rig.Is(t, r.Sign(t.Context(), c), stepup.ErrSessionExpired)
 	rig.Is(t, r.Export(t.Context(), c), stepup.ErrSessionExpired)
-	r.Count(refresh, 0)
+	r.Count(rig.Refresh, 0)
 	r.Prompted(0)
 }
 
@@ -92,25 +55,25 @@ func TestFailedRefreshFailsNoCallAndIsTriedLater(t *testing.T) {
 	r := rig.New(t)
 	c := r.Client()
 	r.Advance(90 * time.Minute)
-	r.Inject(stepuptest.Fault{Route: refresh, Status: 503})
+	r.Inject(stepuptest.Fault{Route: rig.Refresh, Status: 503})
 	rig.OK(t, rig.All(20, func(int) error { return r.Sign(t.Context(), c) })...)
-	r.Count(refresh, 1)
+	r.Count(rig.Refresh, 1)
 	r.Advance(2 * time.Minute)
 	rig.OK(t, r.Sign(t.Context(), c))
-	r.Count(refresh, 2)
+	r.Count(rig.Refresh, 2)
 }
 
 func TestRefreshOutlivesTheCallerThatBeganIt(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/refresh")
+		release := r.HoldReplies("/refresh")
 		c := r.Client()
 		r.Advance(90 * time.Minute)
-		done, leave := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
+		done, leave := rig.Start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
 		leave()
 		rig.Is(t, <-done, context.Canceled)
 		release()
 		rig.OK(t, r.Sign(t.Context(), c))
-		r.Count(refresh, 1)
+		r.Count(rig.Refresh, 1)
 	})
 }
 
@@ -121,13 +84,13 @@ func TestRequestRefusedByARefreshIsResentOnce(t *testing.T) {
 			<-slow
 			return next.RoundTrip(req)
 		})
-		release := holdReplies(r, "/refresh")
+		release := r.HoldReplies("/refresh")
 		r.Configure(stepuptest.Settings{SessionLife: 4 * time.Minute})
 		r.Cfg.Session = r.User.Config().Session
 		c := r.Client()
-		export, _ := start(t, exporting(c, r.User.WalletID))
+		export, _ := rig.Start(t, rig.Exporting(c, r.User.WalletID))
 		r.Advance(3 * time.Minute)
-		sign, _ := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
+		sign, _ := rig.Start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
 		close(slow) // the 401 comes back before the refresh's reply does
 		synctest.Wait()
 		release()
@@ -144,11 +107,11 @@ func TestLateReplyDoesNotUndoARefresh(t *testing.T) {
 			r.SetPolicy(stepup.ScopeCredentialUnlink, stepuptest.Policy{})
 			return next.RoundTrip(req)
 		})
-		release := holdReplies(r, "/unlink")
+		release := r.HoldReplies("/unlink")
 		c := r.Client()
-		unlink, _ := start(t, unlinking(r, c))
+		unlink, _ := rig.Start(t, r.Unlinking(c))
 		rig.OK(t, r.Sign(t.Context(), c))
-		r.Count(refresh, 1)
+		r.Count(rig.Refresh, 1)
 		release()
 		rig.OK(t, <-unlink, r.Sign(t.Context(), c))
 	})
@@ -164,26 +127,26 @@ func TestStaleRepliesAreNotAdopted(t *testing.T) {
 	for _, stale := range []string{older, r.NewUser().Config().Session, "junk"} {
 		r.Inject(stepuptest.Fault{Route: "PUT users", Status: 200, Body: fmt.Sprintf(`{"minifiedJwt":%q}`, stale)})
 		rig.OK(t, c.AcknowledgeRecoveryCodes(t.Context()))
-		rig.Equal(t, sessionOf(t, c), r.Cfg.Session)
+		rig.Equal(t, rig.SessionOf(t, c), r.Cfg.Session)
 	}
 	rig.Do(t, c.Transport(), r.Request(t.Context(), "PUT users", "{}"))
-	rig.Equal(t, sessionOf(t, c), r.Cfg.Session)
+	rig.Equal(t, rig.SessionOf(t, c), r.Cfg.Session)
 	rig.OK(t, c.AcknowledgeRecoveryCodes(t.Context()))
-	rig.Equal(t, sessionOf(t, c) != r.Cfg.Session, true)
+	rig.Equal(t, rig.SessionOf(t, c) != r.Cfg.Session, true)
 }
 
 func TestClientSignsInAgainByItself(t *testing.T) {
 	r := rig.New(t)
-	r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+	r.Cfg.Session, r.Cfg.Identity = "", r.ByEmail()
 	c := r.Client()
 	for i, lose := range []func(){func() {}, func() { r.Advance(3 * time.Hour) }, r.User.RevokeSessions} {
 		lose()
 		rig.OK(t, rig.All(20, func(int) error { return r.Sign(t.Context(), c) })...)
-		r.Count(emailSignIn, i+1)
+		r.Count(rig.EmailSignIn, i+1)
 	}
 	rig.OK(t, c.SignOut(t.Context()))
 	rig.Is(t, r.Sign(t.Context(), c), stepup.ErrSessionExpired)
-	rig.OK(t, c.SignIn(t.Context(), byEmail(r)))
+	rig.OK(t, c.SignIn(t.Context(), r.ByEmail()))
 	r.User.RevokeSessions()
 	rig.OK(t, r.Sign(t.Context(), c))
 }
@@ -192,11 +155,11 @@ func TestCallersShareAFailedSignIn(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		r.Cfg.Session, r.Cfg.Identity = "", reauth.EmailIdentity(r.User.Email, func(context.Context, stepup.CodeRequest) (string, error) {
 			time.Sleep(time.Second)
-			return "", errDeclined
+			return "", rig.ErrDeclined
 		})
 		c := r.Client()
 		for _, err := range rig.All(20, func(int) error { return r.Sign(t.Context(), c) }) {
-			rig.Is(t, err, errDeclined)
+			rig.Is(t, err, rig.ErrDeclined)
 			rig.Is(t, err, stepup.ErrSessionExpired)
 		}
 		r.Count(rig.Send, 1)
@@ -206,7 +169,7 @@ func TestCallersShareAFailedSignIn(t *testing.T) {
 func TestSessionThatEndsAtThePromptIsReplaced(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		r.User.AddTOTP()
-		r.Cfg.Identity = byEmail(r)
+		r.Cfg.Identity = r.ByEmail()
 		r.Cfg.Prompt = func(ctx context.Context, ch *stepup.Challenge) error {
 			if r.Prompts.Load() == 1 {
 				r.User.RevokeSessions()
@@ -219,7 +182,7 @@ func TestSessionThatEndsAtThePromptIsReplaced(t *testing.T) {
 }
 
 func TestBotRunsFor31Days(t *testing.T) {
-	for name, policy := range map[string]stepuptest.Policy{"a proof a call": singleUse, "kept alive by refresh": {}} {
+	for name, policy := range map[string]stepuptest.Policy{"a proof a call": rig.SingleUse, "kept alive by refresh": {}} {
 		t.Run(name, func(t *testing.T) {
 			rig.Bubble(t, func(t *testing.T, r *rig.Rig) { runBot(t, r, policy) })
 		})
@@ -227,7 +190,7 @@ func TestBotRunsFor31Days(t *testing.T) {
 }
 
 func runBot(t *testing.T, r *rig.Rig, policy stepuptest.Policy) {
-	wallet := newWallet(t, "1")
+	wallet := rig.NewWallet(t, "1")
 	r.User.Add(reauth.WalletIdentity(wallet).Credential)
 	_, secret := r.User.AddTOTP()
 	r.SetPolicy(stepup.ScopeWalletSign, policy)
@@ -246,7 +209,7 @@ func runBot(t *testing.T, r *rig.Rig, policy stepuptest.Policy) {
 	}
 	r.Count("POST wallets/signin", 3) // at the start, after the sleep, and after 30 days
 	rig.Equal(t, calls > 850, true)
-	rig.Equal(t, len(r.Requests(refresh)) > 350, !policy.Enforced)
+	rig.Equal(t, len(r.Requests(rig.Refresh)) > 350, !policy.Enforced)
 	rig.Equal(t, len(r.Requests(rig.TOTP)) > calls, policy.Enforced)
 	for _, req := range r.Requests(rig.TOTP) {
 		rig.Equal(t, req.Status != 422, true) // no code was sent twice
@@ -266,7 +229,7 @@ func TestStoreAndConfigAgreeOnTheSession(t *testing.T) {
 
 	r.Cfg.Session = r.NewUser().Config().Session
 	other := r.Client()
-	rig.Equal(t, sessionOf(t, other), r.Cfg.Session)
+	rig.Equal(t, rig.SessionOf(t, other), r.Cfg.Session)
 	rig.Must(other.Credentials(t.Context()))(t) // Dynamic accepts the JWT, and only then does it displace anything
 	rig.Equal(t, len(rig.Must(r.Cfg.Store.Load(t.Context()))(t).Tokens), 0)
 
@@ -274,60 +237,11 @@ func TestStoreAndConfigAgreeOnTheSession(t *testing.T) {
 	rig.Says(t, rig.Err(r.Client().Session(t.Context())), "another environment")
 }
 
-func TestPastedConfigurationIsCleaned(t *testing.T) {
-	r := rig.New(t)
-	clean := r.Cfg.Session
-	r.Cfg.Session = "\ufeffBearer  " + clean + "\r\n"
-	r.Cfg.EnvironmentID = " " + strings.ToUpper(r.EnvironmentID) + " "
-	r.Cfg.BaseURL += "/\n"
-	r.Cfg.Origin = "HTTPS://App.Example.com:443/"
-	r.Cfg.Base = nil
-	r.Configure(stepuptest.Settings{Origins: []string{stepuptest.Origin}})
-	c := r.Client()
-	rig.Equal(t, sessionOf(t, c), clean)
-	rig.OK(t, r.Export(t.Context(), c))
-}
-
-func TestBadConfigurationIsNamed(t *testing.T) {
-	session := func(claims jwt.MapClaims) stepup.Config { return stepup.Config{Session: rig.JWT(claims)} }
-	for _, test := range []struct {
-		want string
-		cfg  stepup.Config
-	}{
-		{"EnvironmentID is empty", stepup.Config{EnvironmentID: " "}},
-		{"EnvironmentID is not an id", stepup.Config{EnvironmentID: "../x"}},
-		{"EnvironmentID is not an id", stepup.Config{EnvironmentID: strings.Repeat("a", 129)}},
-		{"EnvironmentID is an API token", stepup.Config{EnvironmentID: "dyn_secret"}},
-		{"dyn_ API token", stepup.Config{Session: "Bearer dyn_secret"}},
-		{"not a JWT", stepup.Config{Session: "secret"}},
-		{"elevated access token", session(jwt.MapClaims{"scope": "wallet:export"})},
-		{"elevated access token", session(jwt.MapClaims{"singleUse": false})},
-		{"another environment", session(jwt.MapClaims{"environment_id": "other"})},
-		{"wants requiresAdditionalAuth", session(jwt.MapClaims{"scope": "requiresAdditionalAuth"})},
-		{"device registration", session(jwt.MapClaims{"scope": "device:register"})},
-		{"must use https", stepup.Config{BaseURL: "http://localhost.example/api/v0"}},
-		{"plain URL", stepup.Config{BaseURL: "https://user:secret@example.com"}},
-		{"plain URL", stepup.Config{BaseURL: "example.com"}},
-		{"Origin must be", stepup.Config{Origin: "https://app.example.com/path"}},
-		{"HTTP does not allow", stepup.Config{Header: http.Header{"X": {"secret\r\nY: 1"}}}},
-		{"must not set Authorization", stepup.Config{Header: http.Header{"authorization": {"secret"}}}},
-		{"nil pointer", stepup.Config{Store: (*tokenstate.Memory)(nil)}},
-		{"has no Method", stepup.Config{Identity: stepup.Identity{Credential: phone}}},
-	} {
-		if test.cfg.EnvironmentID == "" {
-			test.cfg.EnvironmentID = strings.Repeat("a", 128)
-		}
-		_, err := stepup.New(test.cfg)
-		rig.Says(t, err, test.want)
-		rig.Equal(t, strings.Contains(fmt.Sprint(err), "secret"), false)
-	}
-}
-
 func TestSlowRefreshFailsNoCall(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		c := r.Client()
 		r.Advance(61 * time.Minute)
-		r.Inject(stepuptest.Fault{Route: refresh, Times: 3, Status: 429, Header: http.Header{"Retry-After": {"30"}}})
+		r.Inject(stepuptest.Fault{Route: rig.Refresh, Times: 3, Status: 429, Header: http.Header{"Retry-After": {"30"}}})
 		failed := 0
 		for range 12 {
 			ctx, cancel := context.WithTimeout(t.Context(), 5*time.Second)
@@ -349,10 +263,10 @@ func TestRefreshWaitsForAStoreThatCannotBeWritten(t *testing.T) {
 	r.Advance(90 * time.Minute)
 	store.down.Store(true)
 	rig.OK(t, r.Sign(t.Context(), c))
-	r.Count(refresh, 0)
+	r.Count(rig.Refresh, 0)
 	store.down.Store(false)
 	rig.OK(t, r.Sign(t.Context(), c))
-	r.Count(refresh, 1)
+	r.Count(rig.Refresh, 1)
 }
 
 func TestRawRequestsAloneTeachTheServersClock(t *testing.T) {
@@ -363,7 +277,7 @@ func TestRawRequestsAloneTeachTheServersClock(t *testing.T) {
 		rig.Do(t, c.Transport(), r.Request(t.Context(), "GET users", ""))
 		r.Advance(90 * time.Minute)
 	}
-	r.Count(refresh, 1)
+	r.Count(rig.Refresh, 1)
 }
 
 func TestSessionListenerIsNeverCalledTwiceAtOnce(t *testing.T) {
@@ -386,23 +300,7 @@ func TestRefreshThatGainsNothingIsNotRepeatedOnEveryCall(t *testing.T) {
 	r := rig.New(t)
 	c := r.Client()
 	r.Advance(90 * time.Minute)
-	r.Inject(stepuptest.Fault{Route: refresh, Times: 9, Status: 200, Body: fmt.Sprintf(`{"jwt":%q}`, r.Cfg.Session)})
+	r.Inject(stepuptest.Fault{Route: rig.Refresh, Times: 9, Status: 200, Body: fmt.Sprintf(`{"jwt":%q}`, r.Cfg.Session)})
 	rig.OK(t, r.Sign(t.Context(), c), r.Sign(t.Context(), c))
-	r.Count(refresh, 1)
-}
-
-func TestValuesInQuotesAreRead(t *testing.T) {
-	for _, quote := range []string{`"`, `'`} {
-		r := rig.New(t)
-		clean := r.Cfg.Session
-		for _, field := range []*string{&r.Cfg.Session, &r.Cfg.EnvironmentID, &r.Cfg.BaseURL, &r.Cfg.Origin} {
-			*field = quote + *field + quote + "\n"
-		}
-		c := r.Client()
-		rig.Equal(t, sessionOf(t, c), clean)
-		d := r.User.Delegation()
-		d.APIToken, d.WalletAPIKey = quote+d.APIToken+quote, quote+d.WalletAPIKey+quote
-		rig.OK(t, c.SetSession(t.Context(), "Bearer "+quote+clean+quote),
-			rig.Closed(c.OpenSigningRoom(t.Context(), stepup.SignRequest{WalletID: r.User.WalletID, Message: "m", Delegation: d})))
-	}
+	r.Count(rig.Refresh, 1)
 }

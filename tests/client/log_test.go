@@ -1,4 +1,4 @@
-package stepup_test
+package client_test
 
 import (
 	"bytes"
@@ -49,8 +49,8 @@ func TestEveryDecisionHasOneLineThatNamesTheUser(t *testing.T) {
 		}
 		rig.Equal(t, lines["proof accepted"].Duration != nil && lines["request answered"].Duration != nil, true)
 
-		r.Inject(tooMany(rig.Sign, "1", 1))
-		r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 403, Body: needsStepUp})
+		r.Inject(rig.TooMany(rig.Sign, "1", 1))
+		r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 403, Body: rig.NeedsStepUp})
 		r.Inject(stepuptest.Fault{Route: rig.Sign, Status: 503})
 		_ = r.Sign(t.Context(), c)
 		unknown := logged("→, step-up not required, →, waiting out a rate limit, →, server asked for step-up, →, step-up required, →, " +
@@ -61,7 +61,7 @@ func TestEveryDecisionHasOneLineThatNamesTheUser(t *testing.T) {
 		rig.Must(c.Factors(t.Context()))(t)
 		r.User.RevokeSessions()
 		_, _ = c.Factors(t.Context())
-		rig.OK(t, c.SignIn(t.Context(), byEmail(r)))
+		rig.OK(t, c.SignIn(t.Context(), r.ByEmail()))
 		out = *bytes.NewBufferString(withoutAnonymous(out.String()))
 		rig.OK(t, c.SignOut(t.Context()))
 		logged("→, session refreshed, →, →, session refused, →, prompting, →, signed in, prompt returned, →, signed out")

@@ -1,4 +1,4 @@
-package stepup_test
+package manual_test
 
 import (
 	"maps"
@@ -37,6 +37,12 @@ func buildProgram(t *testing.T, code string) string {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	return program
+}
+
+// firstProgram compiles the first Go block of a page.
+func firstProgram(t *testing.T, page string) string {
+	t.Helper()
+	return buildProgram(t, string(goBlock.FindSubmatch(rig.Must(os.ReadFile(page))(t))[1]))
 }
 
 // Each Go snippet is a piece of an example_test.go, or a whole program. A program is

@@ -1,4 +1,4 @@
-package stepup_test
+package client_test
 
 import (
 	"cmp"
@@ -185,7 +185,7 @@ func TestWriteThatNeverGotAConnectionKeepsItsToken(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		stuck := &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) {
 			time.Sleep(5 * time.Second)
-			return nil, errDeclined
+			return nil, rig.ErrDeclined
 		}}
 		var attempts atomic.Int32
 		r.Intercept("/export", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {

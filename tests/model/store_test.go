@@ -1,4 +1,4 @@
-package stepup_test
+package model_test
 
 import (
 	"fmt"
@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/lineage"
+	"github.com/stepup-go/stepup/internal/rig"
 )
 
 const (
@@ -41,7 +42,7 @@ type signInHistory struct {
 func (h *history) tick() int { h.clock++; return h.clock }
 
 func (h *history) of(jwt string) *signInHistory {
-	id := claimsOf(jwt).OriginalID
+	id := rig.ClaimsOf(jwt).OriginalID
 	if h.signIns[id] == nil {
 		h.signIns[id] = &signInHistory{beganAt: h.tick(), beganTime: time.Now()}
 	}
@@ -73,25 +74,25 @@ func (h *history) lastStoredOf(id string) string {
 func (w *world) signedOut(id string) {
 	w.tally.SignOuts++
 	s := w.signIns[id]
-	s.ended, s.endedAt = true, int(w.shared.writes.Load())
+	s.ended, s.endedAt = true, int(w.shared.Writes.Load())
 	w.require(s.left, signOutStays)
 }
 
 // committed judges each write as it lands.
-func (w *world) committed(c commit) {
+func (w *world) committed(c rig.Commit) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	m := w.members[slices.IndexFunc(w.members, func(m *member) bool { return m.store == c.by })]
-	before, after := c.before.Session, c.after.Session
-	w.trace = append(w.trace, fmt.Sprintf("member %d stores %s over %s, late: %t", slices.Index(w.members, m), w.name(after), w.name(before), c.late))
-	if c.late {
+	m := w.members[slices.IndexFunc(w.members, func(m *member) bool { return m.store == c.By })]
+	before, after := c.Before.Session, c.After.Session
+	w.trace = append(w.trace, fmt.Sprintf("member %d stores %s over %s, late: %t", slices.Index(w.members, m), w.name(after), w.name(before), c.Late))
+	if c.Late {
 		w.tally.LateWrites++
 	}
 	if m.intruder {
 		w.require(before == "" || before == m.given, harmsNobody)
 	}
 	otherSignIn := !w.genuine[before] || !w.genuine[after] || w.of(before) != w.of(after)
-	if after == "" || claimsOf(before).Subject != claimsOf(after).Subject || otherSignIn && w.isSetSession(m, after) {
+	if after == "" || rig.ClaimsOf(before).Subject != rig.ClaimsOf(after).Subject || otherSignIn && w.isSetSession(m, after) {
 		w.stay++
 	}
 	if w.genuine[before] && otherSignIn {
@@ -105,8 +106,8 @@ func (w *world) committed(c commit) {
 		// A replica that was given the revoked JWT may seed an empty store with it, which is
 		// harmless. So may one that signed in with it, and was told that saving it had failed.
 		isOwn := after == m.given || w.set[after] || after == m.signedInWith
-		seeds := isOwn && before == "" && !lineage.Parse(c.after.Login).Accepted()
-		reseeded := c.serial > s.endedAt && (seeds || after == before)
+		seeds := isOwn && before == "" && !lineage.Parse(c.After.Login).Accepted()
+		reseeded := c.Serial > s.endedAt && (seeds || after == before)
 		w.require(!s.ended || reseeded, signOutStays)
 		s.lastStored = after
 	}
@@ -120,7 +121,7 @@ func (w *world) isSetSession(m *member, jwt string) bool {
 
 // checkSessions compares the store with the sandbox, once everything has come to rest.
 func (w *world) checkSessions() {
-	state := w.shared.peek()
+	state := w.shared.Peek()
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, s := range w.signIns {
@@ -140,4 +141,4 @@ func (w *world) checkSessions() {
 	}
 }
 
-func sameSID(a, b string) bool { return claimsOf(a).SessionID == claimsOf(b).SessionID }
+func sameSID(a, b string) bool { return rig.ClaimsOf(a).SessionID == rig.ClaimsOf(b).SessionID }

@@ -1,10 +1,11 @@
-package main
+package manual_test
 
 import (
 	"encoding/json"
 	"fmt"
 	"net"
 	"net/http"
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -17,17 +18,25 @@ func TestProgramOfTheGuideGuardsAWithdrawal(t *testing.T) {
 	free := rig.Must(net.Listen("tcp", "127.0.0.1:0"))(t)
 	addr := free.Addr().String()
 	rig.OK(t, free.Close())
-	t.Setenv("PORT", strings.TrimPrefix(addr, "127.0.0.1:"))
-	t.Setenv("DYNAMIC_ENVIRONMENT_ID", r.EnvironmentID)
-	t.Setenv("DYNAMIC_BASE_URL", r.BaseURL)
-	go main()
-	// The program tells nobody when it listens, and ends the process if it cannot.
+	server := exec.CommandContext(t.Context(), firstProgram(t, "docs/backend.md"))
+	server.Env = []string{
+		"PORT=" + strings.TrimPrefix(addr, "127.0.0.1:"),
+		"DYNAMIC_ENVIRONMENT_ID=" + r.EnvironmentID,
+		"DYNAMIC_BASE_URL=" + r.BaseURL,
+	}
+	rig.OK(t, server.Start())
+	exited := rig.Go(server.Wait)
+	// The program tells nobody when it listens.
 	for poll := time.Tick(10 * time.Millisecond); ; <-poll {
+		if len(exited) > 0 {
+			t.Fatalf("the server exited: %v", <-exited)
+		}
 		if conn, err := net.Dial("tcp", addr); err == nil {
 			conn.Close()
 			break
 		}
 	}
+	t.Cleanup(func() { <-exited })
 	post := func(path, body string) (int, string) {
 		req := rig.Must(http.NewRequest(http.MethodPost, "http://"+addr+path, strings.NewReader(body)))(t)
 		req.Header.Set("Authorization", "Bearer "+r.Cfg.Session)

@@ -1,4 +1,4 @@
-package stepup_test
+package session_test
 
 import (
 	"context"
@@ -16,11 +16,11 @@ import (
 )
 
 // failSetSession calls SetSession while no write of the client lands.
-func failSetSession(t *testing.T, c *stepup.Client, link *storeLink, jwt string) {
+func failSetSession(t *testing.T, c *stepup.Client, link *rig.StoreLink, jwt string) {
 	t.Helper()
-	link.fail(storeWritesLate, 0)
+	link.Fail(rig.StoreWritesLate, 0)
 	rig.Is(t, c.SetSession(t.Context(), jwt), tokenstate.ErrUnavailable)
-	link.fail(storeWorks, 0)
+	link.Fail(rig.StoreWorks, 0)
 }
 
 // slowReply is a store whose next write lands at once, and returns after delay.
@@ -38,7 +38,7 @@ func (s *slowReply) Update(ctx context.Context, change func(*tokenstate.State) e
 func TestJWTOfSetSessionNeverInheritsAnotherSignInsTokens(t *testing.T) {
 	for name, approvesFirst := range map[string]bool{"in a full store": true, "in a store that fills later": false} {
 		t.Run(name, func(t *testing.T) {
-			r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+			r, store, ctx := rig.New(t), new(rig.SharedStore), t.Context()
 			laptop, _ := replica(r, store, r.Cfg.Session)
 			c, link := replica(r, store, "")
 			phone := r.User.Config().Session
@@ -50,13 +50,13 @@ func TestJWTOfSetSessionNeverInheritsAnotherSignInsTokens(t *testing.T) {
 
 			rig.OK(t, c.Unlink(ctx, r.Spare()))
 			r.Prompted(2)
-			rig.Equal(t, claimsOf(store.peek().Session).OriginalID, claimsOf(phone).OriginalID)
+			rig.Equal(t, rig.ClaimsOf(store.Peek().Session).OriginalID, rig.ClaimsOf(phone).OriginalID)
 		})
 	}
 }
 
 func TestCallFallsBackToTheJWTThatSetSessionStored(t *testing.T) {
-	r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+	r, store, ctx := rig.New(t), new(rig.SharedStore), t.Context()
 	own := r.Cfg.Session
 	c, _ := replica(r, store, "")
 	rig.OK(t, c.SetSession(ctx, own), r.Sign(ctx, c))
@@ -66,7 +66,7 @@ func TestCallFallsBackToTheJWTThatSetSessionStored(t *testing.T) {
 	rig.Do(t, other.Transport(), r.Request(ctx, "POST revoke", ""))
 
 	rig.OK(t, r.Sign(ctx, c))
-	rig.Equal(t, store.peek().Session, own)
+	rig.Equal(t, store.Peek().Session, own)
 }
 
 func TestSetSessionWithTheClientsOwnJWTEndsNoSignIn(t *testing.T) {
@@ -78,38 +78,38 @@ func TestSetSessionWithTheClientsOwnJWTEndsNoSignIn(t *testing.T) {
 		rig.OK(t, c.SetSession(ctx, dead))
 		return next.RoundTrip(req)
 	})
-	r.Cfg.Identity = byEmail(r)
-	c, _ = replica(r, new(sharedStore), dead)
+	r.Cfg.Identity = r.ByEmail()
+	c, _ = replica(r, new(rig.SharedStore), dead)
 	rig.OK(t, r.Sign(ctx, c))
 }
 
 func TestSetSessionThatSeededTheStoreYieldsToALaterSignIn(t *testing.T) {
-	r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+	r, store, ctx := rig.New(t), new(rig.SharedStore), t.Context()
 	older := r.Cfg.Session
 	c, _ := replica(r, store, "")
 	rig.OK(t, c.SetSession(ctx, older))
 	r.Advance(time.Minute)
 	other, _ := replica(r, store, "")
-	rig.OK(t, other.SignIn(ctx, byEmail(r)))
-	newer := store.peek().Session
+	rig.OK(t, other.SignIn(ctx, r.ByEmail()))
+	newer := store.Peek().Session
 	rig.OK(t, r.Sign(ctx, c))
-	rig.Equal(t, store.peek().Session, newer)
+	rig.Equal(t, store.Peek().Session, newer)
 }
 
 func TestFailedSetSessionDoesNotUndoALaterSignOut(t *testing.T) {
-	r, store, ctx := rig.New(t), new(sharedStore), t.Context()
+	r, store, ctx := rig.New(t), new(rig.SharedStore), t.Context()
 	other, _ := replica(r, store, r.Cfg.Session)
 	rig.OK(t, r.Sign(ctx, other))
 	c, link := replica(r, store, "")
 	failSetSession(t, c, link, r.User.Config().Session)
 	rig.OK(t, other.SignOut(ctx))
-	rig.Equal(t, sessionOf(t, c)+store.peek().Session, "")
+	rig.Equal(t, rig.SessionOf(t, c)+store.Peek().Session, "")
 }
 
 func TestFailedSetSessionReplacesAnotherEnvironmentsSession(t *testing.T) {
-	r, store := rig.New(t), new(sharedStore)
+	r, store := rig.New(t), new(rig.SharedStore)
 	ours := r.Cfg.Session
-	editState(t, store.link(), func(s *tokenstate.State) {
+	editState(t, store.Link(), func(s *tokenstate.State) {
 		s.Session, s.Login = rig.JWT(jwt.MapClaims{"sub": "someone", "sid": "s", "environment_id": "another"}), "id"
 	})
 	c, link := replica(r, store, "")
@@ -119,14 +119,14 @@ func TestFailedSetSessionReplacesAnotherEnvironmentsSession(t *testing.T) {
 
 func TestRefreshInFlightDoesNotExcuseAFailedSetSession(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		store, ctx, phone := new(sharedStore), t.Context(), r.Cfg.Session
-		release := holdReplies(r, "/refresh")
+		store, ctx, phone := new(rig.SharedStore), t.Context(), r.Cfg.Session
+		release := r.HoldReplies("/refresh")
 		c, link := replica(r, store, phone)
 		laptop, _ := replica(r, store, "")
-		rig.OK(t, r.Sign(ctx, c), laptop.SignIn(ctx, byEmail(r)))
+		rig.OK(t, r.Sign(ctx, c), laptop.SignIn(ctx, r.ByEmail()))
 		r.Advance(61 * time.Minute)
 		rig.Do(t, c.Transport(), r.Request(ctx, "GET nonce", "")) // it teaches the time
-		call, _ := start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
+		call, _ := rig.Start(t, func(ctx context.Context) error { return rig.Err(c.Credentials(ctx)) })
 		failSetSession(t, c, link, phone)
 		release()
 		rig.Is(t, <-call, stepup.ErrSessionExpired)
@@ -147,7 +147,7 @@ func TestSetSessionThatOutlivesItsContextStillProvesTheClient(t *testing.T) {
 		defer cancel()
 		rig.Is(t, c.SetSession(short, r.User.Config().Session), context.DeadlineExceeded)
 		time.Sleep(2 * time.Second)
-		rig.OK(t, other.SignOut(ctx), other.SignIn(ctx, byEmail(r)), r.Sign(ctx, c))
+		rig.OK(t, other.SignOut(ctx), other.SignIn(ctx, r.ByEmail()), r.Sign(ctx, c))
 	})
 }
 
@@ -162,8 +162,8 @@ func TestLateReplyDoesNotProveAJWTThatWasSignedOutAndGivenAgain(t *testing.T) {
 				})
 				r.Cfg.Store = store
 				c, owner := r.Client(), clientWith(r, "")
-				rig.Equal(t, sessionOf(t, c), jwt)
-				slow, _ := start(t, func(ctx context.Context) error {
+				rig.Equal(t, rig.SessionOf(t, c), jwt)
+				slow, _ := rig.Start(t, func(ctx context.Context) error {
 					if late == "Dynamic" {
 						rig.Do(t, c.Transport(), r.Request(ctx, "GET users/mfa/methods", ""))
 						return nil
@@ -174,7 +174,7 @@ func TestLateReplyDoesNotProveAJWTThatWasSignedOutAndGivenAgain(t *testing.T) {
 				})
 				rig.OK(t, c.SignOut(ctx), c.SetSession(ctx, jwt)) // an empty store takes any JWT
 				rig.OK(t, <-slow)
-				rig.OK(t, owner.SignIn(ctx, byEmail(r)), owner.Elevate(ctx, stepup.ScopeWalletExport))
+				rig.OK(t, owner.SignIn(ctx, r.ByEmail()), owner.Elevate(ctx, stepup.ScopeWalletExport))
 				rig.Is(t, r.Export(ctx, c), stepup.ErrSessionExpired)
 			})
 		})

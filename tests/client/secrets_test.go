@@ -1,4 +1,4 @@
-package stepup_test
+package client_test
 
 import (
 	"bytes"
@@ -58,7 +58,7 @@ func (s spy) Ask(ctx context.Context, p *stepup.Proof) (string, error) {
 func TestNoExportedTypePrintsASecret(t *testing.T) {
 	r := rig.New(t)
 	r.Configure(stepuptest.Settings{OTP: "918273"})
-	store, key := new(tokenstate.Memory), newKey(t)
+	store, key := new(tokenstate.Memory), rig.NewKey(t)
 	r.Cfg.Store, r.Cfg.Header, r.Cfg.DeviceKey = store, http.Header{"X-Key": {"SECRET"}}, key
 	var proof *stepup.Proof
 	c := r.With(spy{reauth.Email(r.User.Answer), &proof})
@@ -69,8 +69,8 @@ func TestNoExportedTypePrintsASecret(t *testing.T) {
 
 	r.User.AddTOTP()
 	r.Cfg.Prompt = nil
-	needed := r.Client().SignIn(t.Context(), byEmail(r)) // its challenge holds a session
-	ch := challengeOf(t, needed)
+	needed := r.Client().SignIn(t.Context(), r.ByEmail()) // its challenge holds a session
+	ch := rig.ChallengeOf(t, needed)
 	pending := rig.Must(ch.Begin(t.Context(), ch.Credentials[0], mfa.TOTP(nil)))(t)
 	sign := stepup.SignRequest{Delegation: stepup.Delegation{APIToken: "dyn_SECRET", WalletAPIKey: "SECRET"}}
 	generator := rig.Must(mfa.NewGenerator(device.Secret))(t)
@@ -82,7 +82,7 @@ func TestNoExportedTypePrintsASecret(t *testing.T) {
 	for _, v := range []any{
 		r.Cfg, &r.Cfg, []stepup.Config{{Session: r.Cfg.Session}}, c, c.Transport(), c.HTTPClient(), room, *room, needed, ch, *ch, proof, *proof, pending, *pending,
 		device, &device, sign, &sign, sign.Delegation, store, state, &state, state.Tokens[0], generator, *generator,
-		newWallet(t, "7"), reauth.WalletIdentity(newWallet(t, "7")), rig.Must(reauth.SolanaSigner(solana))(t),
+		rig.NewWallet(t, "7"), reauth.WalletIdentity(rig.NewWallet(t, "7")), rig.Must(reauth.SolanaSigner(solana))(t),
 		reauth.AssertionKey{Signer: solana}, shared, rig.Must(redis.New(shared))(t), r.Server, r.User, r.Inbox(r.User.Email)[0],
 	} {
 		mustHide(t, shown(v), "eyJ", "SECRET", "918273", device.Secret, proof.State, "77 77 77", "MMMM", "TU1N", "7777777777", r.User.Delegation().APIToken)
@@ -100,7 +100,7 @@ func TestNoSecretReachesALogOrAnError(t *testing.T) {
 			if !strings.HasSuffix(req.URL.Path, echoing) {
 				return next.RoundTrip(req)
 			}
-			echo := fmt.Sprintf(`{"error":%q}`, fmt.Sprint(string(rig.Must(io.ReadAll(req.Body))(t)), req.Header["X-Key"], req.Header["X-Dyn-Wallet-Api-Key"], req.Header[elevated], req.Header["Authorization"]))
+			echo := fmt.Sprintf(`{"error":%q}`, fmt.Sprint(string(rig.Must(io.ReadAll(req.Body))(t)), req.Header["X-Key"], req.Header["X-Dyn-Wallet-Api-Key"], req.Header[rig.Elevated], req.Header["Authorization"]))
 			return &http.Response{StatusCode: 400, Body: io.NopCloser(strings.NewReader(echo))}, nil
 		})
 		c := r.With(reauth.Email(r.Types("918 273")))

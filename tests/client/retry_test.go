@@ -1,4 +1,4 @@
-package stepup_test
+package client_test
 
 import (
 	"context"
@@ -16,17 +16,9 @@ import (
 	"github.com/stepup-go/stepup/stepuptest"
 )
 
-func tooMany(route, after string, times int) stepuptest.Fault {
-	f := stepuptest.Fault{Route: route, Times: times, Status: 429, Body: "slow down", Header: http.Header{}}
-	if after != "" {
-		f.Header.Set("Retry-After", after)
-	}
-	return f
-}
-
 func TestReadsAreRetriedBelowStepUp(t *testing.T) {
 	const route = "GET users/mfa/register/totp"
-	for _, fault := range []stepuptest.Fault{{Route: route, Times: 2, Status: 503}, {Route: route, Times: 2}, tooMany(route, "30", 2)} {
+	for _, fault := range []stepuptest.Fault{{Route: route, Times: 2, Status: 503}, {Route: route, Times: 2}, rig.TooMany(route, "30", 2)} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 			r.Inject(fault)
 			rig.Must(r.Client().RegisterTOTP(t.Context()))(t)
@@ -48,7 +40,7 @@ func TestReadThatKeepsFailingReturnsItsLastResponse(t *testing.T) {
 
 func TestSignOutEndsTheRetriesOfARead(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.Inject(tooMany("GET users", "10", 1))
+		r.Inject(rig.TooMany("GET users", "10", 1))
 		c := r.Client()
 		done := rig.Go(func() error { return rig.Err(c.Credentials(t.Context())) })
 		synctest.Wait()
@@ -74,9 +66,9 @@ func TestWritesAreNotResentOnceTheServerMayHaveActed(t *testing.T) {
 }
 
 func TestFailedAutomaticSignInLeavesNoDoubtAboutTheCallersWrite(t *testing.T) {
-	for _, route := range []string{rig.Send, emailSignIn} {
+	for _, route := range []string{rig.Send, rig.EmailSignIn} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-			r.Cfg.Session, r.Cfg.Identity = "", byEmail(r)
+			r.Cfg.Session, r.Cfg.Identity = "", r.ByEmail()
 			r.Inject(stepuptest.Fault{Route: route, After: true, Status: 502})
 			err := r.Export(t.Context(), r.Client())
 			rig.Says(t, err, "automatic sign-in", "502")
@@ -93,7 +85,7 @@ func TestNetHTTPDoesNotResendOnAReusedConnection(t *testing.T) {
 		{"POST users/mfa/recovery", "", "X-Idempotency-Key"},
 	} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-			r.SetPolicy(stepup.ScopeCredentialLink, singleUse)
+			r.SetPolicy(stepup.ScopeCredentialLink, rig.SingleUse)
 			c := r.Client()
 			rig.OK(t, c.Elevate(t.Context(), stepup.ScopeCredentialLink))
 			synctest.Wait() // the connection is back in the pool
@@ -106,8 +98,8 @@ func TestNetHTTPDoesNotResendOnAReusedConnection(t *testing.T) {
 
 func TestShortRateLimitIsWaitedOutWithTheSameToken(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.Inject(tooMany(rig.Export, "30", 1))
-		r.Inject(tooMany(rig.Export, time.Now().Add(35*time.Second).UTC().Format(http.TimeFormat), 1))
+		r.Inject(rig.TooMany(rig.Export, "30", 1))
+		r.Inject(rig.TooMany(rig.Export, time.Now().Add(35*time.Second).UTC().Format(http.TimeFormat), 1))
 		start := time.Now()
 		rig.OK(t, r.Export(t.Context(), r.Client()))
 		rig.Equal(t, time.Since(start), 35*time.Second)
@@ -123,15 +115,15 @@ func TestOtherRateLimitsComeBackWithTheirWait(t *testing.T) {
 		sends        int
 		waited, wait time.Duration
 	}{
-		"too long":      {tooMany(rig.Export, "31", 1), 1, 0, 31 * time.Second},
-		"absurd":        {tooMany(rig.Export, "99999999999999999999", 1), 1, 0, (1<<32 - 1) * time.Second},
-		"unstated":      {tooMany(rig.Export, "", 1), 1, 0, 0},
-		"past deadline": {tooMany(rig.Export, "25", 1), 1, 0, 25 * time.Second},
-		"a third time":  {tooMany(rig.Export, "1", 9), 3, 2 * time.Second, time.Second},
-		"a third read":  {tooMany("GET users", "1", 9), 3, 2 * time.Second, time.Second},
-		"a long read":   {tooMany("GET users", "31", 9), 1, 0, 31 * time.Second},
-		"sending":       {tooMany(rig.Send, "1", 1), 1, 0, time.Second},
-		"verifying":     {tooMany(rig.Verify, "1", 1), 1, 0, time.Second},
+		"too long":      {rig.TooMany(rig.Export, "31", 1), 1, 0, 31 * time.Second},
+		"absurd":        {rig.TooMany(rig.Export, "99999999999999999999", 1), 1, 0, (1<<32 - 1) * time.Second},
+		"unstated":      {rig.TooMany(rig.Export, "", 1), 1, 0, 0},
+		"past deadline": {rig.TooMany(rig.Export, "25", 1), 1, 0, 25 * time.Second},
+		"a third time":  {rig.TooMany(rig.Export, "1", 9), 3, 2 * time.Second, time.Second},
+		"a third read":  {rig.TooMany("GET users", "1", 9), 3, 2 * time.Second, time.Second},
+		"a long read":   {rig.TooMany("GET users", "31", 9), 1, 0, 31 * time.Second},
+		"sending":       {rig.TooMany(rig.Send, "1", 1), 1, 0, time.Second},
+		"verifying":     {rig.TooMany(rig.Verify, "1", 1), 1, 0, time.Second},
 	} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
@@ -259,7 +251,7 @@ func TestReplyLimit(t *testing.T) {
 }
 
 func FuzzErrorBodies(f *testing.F) {
-	for _, seed := range []string{needsStepUp, `{"error":{"code":"mfa_invalid_code","message":"\u001b[2J"}}`, `{"error":5}`, `{"roomId":1}`, "<html>", ""} {
+	for _, seed := range []string{rig.NeedsStepUp, `{"error":{"code":"mfa_invalid_code","message":"\u001b[2J"}}`, `{"error":5}`, `{"roomId":1}`, "<html>", ""} {
 		f.Add(uint16(203), "application/json", seed)
 		f.Add(uint16(0), "text/event-stream", "event: error\ndata: "+seed+"\n\n")
 	}
@@ -288,7 +280,7 @@ func FuzzErrorBodies(f *testing.F) {
 
 func TestReadWithTheCallersOwnTokenIsNotRetried(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.SetPolicy(stepup.ScopeCredentialLink, singleUse)
+		r.SetPolicy(stepup.ScopeCredentialLink, rig.SingleUse)
 		c := r.Client()
 		token := rig.Must(c.Token(t.Context(), stepup.ScopeCredentialLink))(t)
 		const route = "GET users/mfa/register/totp"
@@ -301,7 +293,7 @@ func TestReadWithTheCallersOwnTokenIsNotRetried(t *testing.T) {
 func TestRefusalFromBehindTheGateSpendsTheToken(t *testing.T) {
 	for status, code := range map[int]string{401: "wrong_email_verification_token", 429: "too_many_email_verification_attempts"} {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-			r.SetPolicy(stepup.ScopeCredentialLink, singleUse)
+			r.SetPolicy(stepup.ScopeCredentialLink, rig.SingleUse)
 			c := r.Client()
 			rig.OK(t, c.Elevate(t.Context(), stepup.ScopeCredentialLink))
 			r.Inject(stepuptest.Fault{Route: rig.Verify, After: true, Status: status, Body: `{"error":"x","code":"` + code + `"}`})

@@ -1,4 +1,4 @@
-package stepup_test
+package session_test
 
 import (
 	"context"
@@ -38,7 +38,7 @@ func TestCallersOwnCookieProvesNoForgery(t *testing.T) {
 			req.Header["Cookie"] = append(before, "DYNAMIC_JWT_TOKEN="+other)
 			rig.Do(t, forged.Transport(), req)
 			rig.OK(t, r.Sign(t.Context(), clientWith(r, good)))
-			if sessionOf(t, forged) == good {
+			if rig.SessionOf(t, forged) == good {
 				t.Errorf("with the cookie after %q, the forged client reads the real session", before)
 			}
 		})
@@ -54,8 +54,8 @@ func TestForgedSeedDoesNotReachAProvenClient(t *testing.T) {
 		r.Cfg.OnSession = func(jwt string) { told = append(told, jwt) }
 		c := clientWith(r, r.User.Config().Session)
 		rig.OK(t, r.Sign(t.Context(), c), out.SignOut(t.Context()))
-		sessionOf(t, forged)
-		if sessionOf(t, c) == bad {
+		rig.SessionOf(t, forged)
+		if rig.SessionOf(t, c) == bad {
 			t.Errorf("Session gives the forgery; OnSession was told of it: %t", told[len(told)-1] == bad)
 		}
 	})
@@ -64,7 +64,7 @@ func TestForgedSeedDoesNotReachAProvenClient(t *testing.T) {
 func TestReplicaThatDiedInMidRefreshCostsOneWait(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		store := new(tokenstate.Memory)
-		r.Cfg.Store, r.Cfg.Identity = store, byEmail(r)
+		r.Cfg.Store, r.Cfg.Identity = store, r.ByEmail()
 		rig.OK(t, r.Sign(t.Context(), r.Client()))
 		r.Advance(61 * time.Minute)
 		// A process died after Dynamic took its refresh.
@@ -80,7 +80,7 @@ func TestReplicaThatDiedInMidRefreshCostsOneWait(t *testing.T) {
 			time.Sleep(time.Minute)
 		}
 		if failed > 2 {
-			t.Errorf("%d of 30 calls in half an hour timed out; sign-ins=%d", failed, len(r.Requests(emailSignIn)))
+			t.Errorf("%d of 30 calls in half an hour timed out; sign-ins=%d", failed, len(r.Requests(rig.EmailSignIn)))
 		}
 	})
 }
@@ -91,7 +91,7 @@ func TestRestartedClientOutlivesItsJWTsPlaceInTheLineage(t *testing.T) {
 		first := r.Client()
 		r.Advance(61 * time.Minute)
 		rig.OK(t, r.Sign(t.Context(), first))
-		c := clientWith(r, sessionOf(t, first)) // a restart, with the JWT that OnSession saved
+		c := clientWith(r, rig.SessionOf(t, first)) // a restart, with the JWT that OnSession saved
 		for i := range 12 {
 			if _, err := c.Factors(t.Context()); err != nil {
 				t.Fatalf("after %d refreshes of its own: %v (the first client: %v)", i, err, r.Sign(t.Context(), first))
@@ -109,13 +109,13 @@ func TestSetSessionDoesNotUndoARefresh(t *testing.T) {
 		rig.OK(t, r.Sign(t.Context(), replica))
 		r.Advance(time.Minute)
 		rig.OK(t, browser.AcknowledgeRecoveryCodes(t.Context())) // a new JWT of the same sid
-		newer := sessionOf(t, browser)
-		release := holdReplies(r, "/users")
+		newer := rig.SessionOf(t, browser)
+		release := r.HoldReplies("/users")
 		c := clientWith(r, "")
 		r.Advance(61 * time.Minute)
-		set, _ := start(t, func(ctx context.Context) error { return c.SetSession(ctx, newer) })
+		set, _ := rig.Start(t, func(ctx context.Context) error { return c.SetSession(ctx, newer) })
 		rig.OK(t, r.Sign(t.Context(), replica))
-		r.Count(refresh, 1)
+		r.Count(rig.Refresh, 1)
 		release()
 		rig.Is(t, <-set, stepup.ErrSessionExpired) // as if the refresh had come first
 		rig.OK(t, r.Sign(t.Context(), replica))
@@ -128,7 +128,7 @@ func TestSignInSurvivesOneFailedWrite(t *testing.T) {
 		r.Cfg.Store = store
 		c := clientWith(r, "")
 		store.down.Store(true)
-		err := c.SignIn(t.Context(), byEmail(r))
+		err := c.SignIn(t.Context(), r.ByEmail())
 		store.down.Store(false)
 		time.Sleep(time.Minute)
 		rig.Is(t, err, tokenstate.ErrUnavailable)

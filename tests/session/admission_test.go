@@ -1,4 +1,4 @@
-package stepup_test
+package session_test
 
 import (
 	"net/http"
@@ -37,7 +37,7 @@ func TestJWTThatIsSignedOutJustAfterDynamicAcceptedItIsNotStored(t *testing.T) {
 					rig.OK(t, other.SetSession(t.Context(), newer), other.SignOut(t.Context()), r.Sign(t.Context(), last))
 				})
 				rig.Is(t, give(r, newer), stepup.ErrSessionExpired)
-				rig.Equal(t, sessionOf(t, last), older)
+				rig.Equal(t, rig.SessionOf(t, last), older)
 			})
 		})
 	}
@@ -45,7 +45,7 @@ func TestJWTThatIsSignedOutJustAfterDynamicAcceptedItIsNotStored(t *testing.T) {
 
 func TestSetSessionDoesNotStoreAJWTThatWasRefreshedMeanwhile(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		store, ctx := new(sharedStore), t.Context()
+		store, ctx := new(rig.SharedStore), t.Context()
 		first, _ := replica(r, store, r.Cfg.Session)
 		rig.OK(t, r.Sign(ctx, first))
 		r.Advance(time.Minute)
@@ -53,9 +53,9 @@ func TestSetSessionDoesNotStoreAJWTThatWasRefreshedMeanwhile(t *testing.T) {
 		other, _ := replica(r, store, jwt)
 		r.Advance(61 * time.Minute)
 		// Another replica stores the JWT and refreshes it, and a sign-in leaves no trace of that.
-		afterAcceptance(r, func() { rig.OK(t, r.Sign(ctx, other), first.SignIn(ctx, byEmail(r))) })
+		afterAcceptance(r, func() { rig.OK(t, r.Sign(ctx, other), first.SignIn(ctx, r.ByEmail())) })
 		c, _ := replica(r, store, "")
 		rig.Is(t, c.SetSession(ctx, jwt), stepup.ErrSessionExpired)
-		rig.Equal(t, accepted(r, store.peek().Session), true)
+		rig.Equal(t, accepted(r, store.Peek().Session), true)
 	})
 }

@@ -1,4 +1,4 @@
-package stepup_test
+package session_test
 
 import (
 	"context"
@@ -27,18 +27,18 @@ func TestSignOutRevokesTheSession(t *testing.T) {
 	r.Inject(stepuptest.Fault{Route: "POST revoke", Status: 500})
 	c = r.Client()
 	rig.Says(t, c.SignOut(t.Context()), "500")
-	rig.Equal(t, sessionOf(t, c), "")
+	rig.Equal(t, rig.SessionOf(t, c), "")
 }
 
 func TestSignOutOvertakesASignIn(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/signin")
+		release := r.HoldReplies("/signin")
 		c := r.Client()
-		done, _ := start(t, func(ctx context.Context) error { return c.SignIn(ctx, byEmail(r)) })
+		done, _ := rig.Start(t, func(ctx context.Context) error { return c.SignIn(ctx, r.ByEmail()) })
 		rig.OK(t, c.SignOut(t.Context()))
 		release()
 		rig.Is(t, <-done, stepup.ErrSessionExpired)
-		rig.Equal(t, sessionOf(t, c), "")
+		rig.Equal(t, rig.SessionOf(t, c), "")
 		r.Count("POST revoke", 2) // the session that was held, and the one that came too late
 	})
 }
@@ -61,7 +61,7 @@ func TestSignOutFromAPromptRevokes(t *testing.T) {
 		var c *stepup.Client
 		r.Cfg.Prompt = func(ctx context.Context, _ *stepup.Challenge) error {
 			rig.OK(t, c.SignOut(ctx))
-			return errDeclined
+			return rig.ErrDeclined
 		}
 		c = r.Client()
 		_ = r.Export(t.Context(), c)
@@ -81,7 +81,7 @@ func TestSignOutHoldsThoughTheStoreIsDown(t *testing.T) {
 		store.down.Store(true)
 		rig.Is(t, c.SignOut(t.Context()), tokenstate.ErrUnavailable)
 		store.down.Store(false)
-		if sessionOf(t, c) != "" {
+		if rig.SessionOf(t, c) != "" {
 			t.Error("still has a session")
 		}
 		if rig.Closed(c.OpenSigningRoom(t.Context(), stepup.SignRequest{WalletID: r.User.WalletID, Message: "m", Delegation: r.User.Delegation()})) == nil {
@@ -92,11 +92,11 @@ func TestSignOutHoldsThoughTheStoreIsDown(t *testing.T) {
 
 func TestSignOutRevokesARefreshInFlight(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		release := holdReplies(r, "/refresh")
+		release := r.HoldReplies("/refresh")
 		c := r.Client()
 		r.Advance(90 * time.Minute)
-		done, _ := start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
-		out, _ := start(t, c.SignOut)
+		done, _ := rig.Start(t, func(ctx context.Context) error { return r.Sign(ctx, c) })
+		out, _ := rig.Start(t, c.SignOut)
 		release()
 		rig.OK(t, <-out)
 		rig.Is(t, <-done, stepup.ErrSessionExpired)
@@ -113,22 +113,22 @@ func TestSignOutRevokesARefreshInFlight(t *testing.T) {
 func TestSignOutEndsTheMFAPromptOfASignIn(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 		r.User.AddTOTP()
-		p := seat(r)
+		p := r.Seat()
 		c := r.Client()
-		done, _ := start(t, func(ctx context.Context) error { return c.SignIn(ctx, byEmail(r)) })
+		done, _ := rig.Start(t, func(ctx context.Context) error { return c.SignIn(ctx, r.ByEmail()) })
 		rig.OK(t, c.SignOut(t.Context()))
 		synctest.Wait()
-		if !p.dismissed() {
+		if !p.Dismissed() {
 			t.Error("the MFA prompt is still open after SignOut")
 		}
-		p.decide <- errDeclined
+		p.Decide <- rig.ErrDeclined
 		rig.Is(t, <-done, stepup.ErrSessionExpired)
 	})
 }
 
 func TestChangeOfUserStopsARequestThatWaitsForANonce(t *testing.T) {
 	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
-		r.Cfg.DeviceKey = newKey(t)
+		r.Cfg.DeviceKey = rig.NewKey(t)
 		var armed atomic.Bool
 		hold := make(chan struct{})
 		r.Intercept("/nonces", func(req *http.Request, next http.RoundTripper) (*http.Response, error) {
@@ -140,7 +140,7 @@ func TestChangeOfUserStopsARequestThatWaitsForANonce(t *testing.T) {
 		c := r.Client()
 		rig.OK(t, c.Elevate(t.Context(), stepup.ScopeCredentialLink))
 		armed.Store(true)
-		done, _ := start(t, func(ctx context.Context) error {
+		done, _ := rig.Start(t, func(ctx context.Context) error {
 			resp, err := c.Transport().RoundTrip(r.Request(ctx, "POST verify/link", "{}"))
 			if err == nil {
 				resp.Body.Close()
@@ -185,7 +185,7 @@ func TestSignOutEndsASignInThatIsStillBeingWritten(t *testing.T) {
 			ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
 			defer cancel()
 			if how == "SignIn" {
-				rig.Is(t, c.SignIn(ctx, byEmail(r)), context.DeadlineExceeded)
+				rig.Is(t, c.SignIn(ctx, r.ByEmail()), context.DeadlineExceeded)
 			} else {
 				_ = c.SetSession(ctx, good) // this store ignores the deadline once it has begun
 			}
@@ -204,11 +204,11 @@ func TestSignOutThatMustProveItselfSparesALaterSignIn(t *testing.T) {
 		r.Cfg.Store = new(tokenstate.Memory)
 		a := r.Client()
 		rig.OK(t, r.Sign(t.Context(), a))
-		release := holdReplies(r, "/users")
+		release := r.HoldReplies("/users")
 		b := clientWith(r, r.User.Config().Session)
-		out, _ := start(t, b.SignOut)
+		out, _ := rig.Start(t, b.SignOut)
 		time.Sleep(5 * time.Second)
-		rig.OK(t, a.SignIn(t.Context(), byEmail(r)))
+		rig.OK(t, a.SignIn(t.Context(), r.ByEmail()))
 		release()
 		rig.OK(t, <-out)
 		rig.OK(t, r.Sign(t.Context(), a))
@@ -267,7 +267,7 @@ func TestSignOutFromAPromptKeepsItsDeadline(t *testing.T) {
 			if took := time.Since(began); took > time.Second {
 				t.Errorf("took %v", took)
 			}
-			return errDeclined
+			return rig.ErrDeclined
 		}
 		c = r.Client()
 		_ = r.Export(t.Context(), c)

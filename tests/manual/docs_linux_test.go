@@ -1,8 +1,7 @@
-package stepup_test
+package manual_test
 
 import (
 	"bytes"
-	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -20,8 +19,7 @@ func TestFirstProgramsOfTheManualSignInAndStepUp(t *testing.T) {
 	user := sandbox.NewUser()
 	spare := user.Add(stepup.Credential{Kind: stepup.KindSocial, Provider: "github", Username: "ada"})
 	command := func(page string, args ...string) *exec.Cmd {
-		source := goBlock.FindSubmatch(rig.Must(os.ReadFile(page))(t))[1]
-		cmd := exec.Command(buildProgram(t, string(source)), args...)
+		cmd := exec.Command(firstProgram(t, page), args...)
 		cmd.Env = []string{
 			"DYNAMIC_BASE_URL=" + sandbox.BaseURL,
 			"DYNAMIC_ENVIRONMENT_ID=" + sandbox.EnvironmentID,

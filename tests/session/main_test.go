@@ -1,0 +1,10 @@
+// This suite tests how clients keep, share, refresh and end a session.
+package session_test
+
+import (
+	"testing"
+
+	"go.uber.org/goleak"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
