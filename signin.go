@@ -48,7 +48,7 @@ func (s *signInSteps) newProof(ctx context.Context, id Identity, guard session.S
 		return nil, errs.Invalid("stepup: a second factor cannot start a sign-in")
 	}
 	// Before a code is spent on a session that there is nowhere to keep.
-	if _, err := s.sessions.Load(ctx); errors.Is(err, tokenstate.ErrUnavailable) {
+	if err := s.sessions.CheckStore(ctx); errors.Is(err, tokenstate.ErrUnavailable) {
 		return nil, err
 	}
 	return s.env.newProof(PurposeSignIn, id.Credential, signInOperation, &signInFlow{signInSteps: s, guard: guard}), nil

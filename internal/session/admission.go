@@ -9,29 +9,72 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
+// maxTries is how often Dynamic is asked about one JWT, if the store keeps changing.
+const maxTries = 5
+
 // admission lets a JWT that the app gave into the store, once Dynamic has accepted it.
 type admission struct {
 	reader *reader
 	remote remote
-	// hasIdentity says that the client can sign in by itself, and so may use its
-	// store even if its JWT is refused.
-	hasIdentity bool
-
 	checks queue.Queue[struct{}]
 }
 
+// takeFunc returns the hold under which a JWT is to be stored, or false if it is too late.
+type takeFunc func(now hold) (hold, bool)
+
+// storeOwn makes a JWT that Dynamic has issued or accepted the client's own, stores it,
+// and marks the client proven. If the app or the store has moved on, it changes nothing and
+// returns errOutdated.
+func storeOwn(ctx context.Context, r *reader, take takeFunc, apply change) error {
+	// The hold changes before the write, so that a sign-out knows of the JWT, and so that
+	// a failed write leaves the client no use of the sign-in that it was to replace.
+	before, taken, ok := r.holder.change(take)
+	if !ok {
+		return errOutdated
+	}
+	return outliveWrite(ctx, func(ctx context.Context) error {
+		err := r.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+			if !r.holder.get().sameAs(taken) {
+				return state, errOutdated
+			}
+			return apply(state)
+		})
+		if err == nil {
+			r.holder.note(taken, accepted)
+		} else if errors.Is(err, errOutdated) && !taken.sameAs(before) {
+			r.holder.change(func(now hold) (hold, bool) { return before, now.sameAs(taken) })
+		}
+		return err
+	})
+}
+
+// offer asks Dynamic about a JWT, and if it is accepted stores it in place of seen.
+func (a *admission) offer(ctx context.Context, jwt *Session, seen record, apply offerChange, take takeFunc) error {
+	if err := a.remote.verify(ctx, jwt); err != nil {
+		return err
+	}
+	newID := rand.Text()
+	return storeOwn(ctx, a.reader, take, func(state tokenstate.State) (tokenstate.State, error) {
+		return apply(state, seen, jwt, newID)
+	})
+}
+
+// offerOwn offers the JWT that the client has already, unless the app changes h meanwhile.
+func (a *admission) offerOwn(ctx context.Context, h hold, seen record, apply offerChange) error {
+	if h.mustReplace() { // this finishes what SetSession could not
+		apply = applySetSession
+	}
+	return a.offer(ctx, h.own, seen, apply, func(now hold) (hold, bool) { return now, now.sameAs(h) })
+}
+
 // shared runs one check of s for all the callers that want it.
-func (d *admission) shared(ctx context.Context, purpose string, s *Session, check func(context.Context) error) error {
-	_, err := d.checks.Do(ctx, purpose+s.Bearer, func(ctx context.Context) (struct{}, error) {
+func (a *admission) shared(ctx context.Context, purpose string, s *Session, check func(context.Context) error) error {
+	_, err := a.checks.Do(ctx, purpose+s.Bearer, func(ctx context.Context) (struct{}, error) {
 		return struct{}{}, check(ctx)
 	})
 	return err
 }
 
-const maxTries = 5
-
-// repeatIfOutdated repeats try, which reads the store, has Dynamic accept a JWT and
-// stores it, until nothing comes between the read and the write.
 func repeatIfOutdated(try func() error) error {
 	for range maxTries {
 		if err := try(); !errors.Is(err, errOutdated) {
@@ -41,175 +84,96 @@ func repeatIfOutdated(try func() error) error {
 	return ErrUserChanged
 }
 
-// admit is for a client whose store holds a session that does not descend from its
-// JWT. If Dynamic refuses the JWT, nothing changes and the error is nil.
-func (d *admission) admit(ctx context.Context, given *Session) error {
-	return d.shared(ctx, "admit", given, func(ctx context.Context) error {
-		return repeatIfOutdated(func() error { return d.tryAdmit(ctx, given) })
-	})
-}
-
-func (d *admission) tryAdmit(ctx context.Context, given *Session) error {
-	snap, err := d.reader.read(ctx)
-	if err != nil || snap.Usable() || snap.Session.JWT() != given.JWT() {
-		return err // another caller got here first
-	}
-	then, seen := snap.view.access, snap.record()
-	switch err := d.remote.verify(ctx, given); {
-	case err == nil:
-		return d.storeGiven(ctx, then, seen, applyConfigured)
-	case !isRefusal(err):
-		return err
-	}
-	if seen.legacy && sameUser(seen.session, given) {
-		if adopted, err := d.adopt(ctx, given); adopted || err != nil {
+// admit offers the client's own JWT to a store that holds an unrelated session. If Dynamic
+// refuses the JWT, the error is nil and the client stays unproven.
+func (a *admission) admit(ctx context.Context, own *Session) error {
+	return a.shared(ctx, "admit", own, func(ctx context.Context) error {
+		return repeatIfOutdated(func() error {
+			snap, err := a.reader.read(ctx)
+			if err != nil || snap.usable || snap.Session.JWT() != own.JWT() {
+				return err // another caller got here first
+			}
+			err = a.offerOwn(ctx, snap.hold, snap.stored, applyConfigured)
+			if isRefusal(err) {
+				return adoptIfLegacy(ctx, &a.reader.store, a.remote, snap.stored, own)
+			}
 			return err
-		}
-	}
-	if d.hasIdentity {
-		d.reader.changeIfCurrent(then, func(a access) access { a.given = nil; return a.withProof() })
-	}
-	return nil
-}
-
-// adopt opens a legacy state to a JWT that Dynamic signed, though it no longer accepts it.
-func (d *admission) adopt(ctx context.Context, given *Session) (adopted bool, err error) {
-	if signed, err := d.remote.signed(ctx, given); !signed {
-		return false, err
-	}
-	d.remote.log.InfoContext(ctx, "stored session upgraded", "user", given.User)
-	return true, d.reader.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		return applyAdoption(state, given), nil
+		})
 	})
 }
 
-// storeGiven offers the JWT of then, which Dynamic accepted while the store held seen.
-func (d *admission) storeGiven(ctx context.Context, then *access, seen record, apply givenChange) error {
-	if then.displacing { // this finishes what SetSession could not
-		apply = applySetSession
-	}
-	newID := rand.Text()
-	err := d.reader.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if !d.reader.access.Load().continues(then) {
-			return state, errOutdated
-		}
-		return apply(state, seen, then.given, newID)
-	})
-	if err == nil {
-		d.reader.markProven(then)
-	}
-	return err
-}
-
-// fallBack replaces a stored session that Dynamic has refused with the client's
-// own JWT, if that is another one and is good.
-func (d *admission) fallBack(ctx context.Context, dead record) error {
-	then := d.reader.access.Load()
-	given := then.given
-	if given == nil || given.Bearer == dead.session.Bearer {
+// fallBack offers the client's own JWT in place of a stored session that Dynamic has refused.
+func (a *admission) fallBack(ctx context.Context, refused record) error {
+	h := a.reader.holder.get()
+	if h.own == nil || h.owns(refused.session) {
 		return nil
 	}
-	return d.shared(ctx, "fall back", given, func(ctx context.Context) error {
-		switch err := d.remote.verify(ctx, given); {
-		case isRefusal(err):
-			d.reader.changeIfCurrent(then, func(a access) access {
-				if !a.unproven { // an unproven client still needs it, to show descent
-					a.given = nil
-				}
-				return a
+	return a.shared(ctx, "fall back", h.own, func(ctx context.Context) error {
+		err := a.offerOwn(ctx, h, refused, applyFallBack)
+		if isRefusal(err) {
+			// A proven client forgets the JWT. Any other needs it, to show descent.
+			a.reader.holder.change(func(now hold) (hold, bool) {
+				forget := now.sameAs(h) && now.state == proven
+				now.own = nil
+				return now, forget
 			})
-			return nil
-		case err != nil:
+		} else if !errors.Is(err, errOutdated) {
 			return err
 		}
-		if err := d.storeGiven(ctx, then, dead, applyFallBack); !errors.Is(err, errOutdated) {
-			return err
-		}
-		return nil // something else has replaced it
+		return nil
 	})
 }
 
 // checkSeed asks Dynamic about a JWT that another client has seeded, and records a yes.
-func (d *admission) checkSeed(ctx context.Context, seed *Session) error {
-	return d.shared(ctx, "seed", seed, func(ctx context.Context) error {
-		if err := d.remote.verify(ctx, seed); err != nil {
+func (a *admission) checkSeed(ctx context.Context, seed *Session) error {
+	return a.shared(ctx, "seed", seed, func(ctx context.Context) error {
+		if err := a.remote.verify(ctx, seed); err != nil {
 			return err
 		}
-		return d.markAccepted(ctx, seed)
+		return a.markAccepted(ctx, seed)
 	})
 }
 
-func (d *admission) markAccepted(ctx context.Context, seed *Session) error {
-	return d.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+func (a *admission) markAccepted(ctx context.Context, seed *Session) error {
+	return a.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
 		return applyAccepted(state, seed), nil
 	})
 }
 
 // succeeded notes that a route which checks the session has accepted the one in snap.
-func (d *admission) succeeded(ctx context.Context, snap Snapshot) {
-	if !snap.view.accepted {
-		_ = d.markAccepted(ctx, snap.Session) // the next success tries again
+func (a *admission) succeeded(ctx context.Context, snap Snapshot) {
+	if !snap.stored.Accepted() {
+		_ = a.markAccepted(ctx, snap.Session) // the next success tries again
 	}
-	d.reader.markProven(snap.view.access)
+	a.reader.holder.note(snap.hold, accepted)
 }
 
-// set makes given the client's JWT. If the store holds an unrelated session,
-// Dynamic must accept given first; until then nothing changes.
-func (d *admission) set(ctx context.Context, given *Session) error {
-	signOuts := d.reader.access.Load().signOuts
-	return repeatIfOutdated(func() error { return d.trySet(ctx, given, signOuts) })
-}
-
-func (d *admission) trySet(ctx context.Context, given *Session, signOuts uint32) error {
-	r := d.reader
-	state, err := r.store.load(ctx)
+// set makes jwt the client's own, unless SignOut has been called since began was read. If
+// the store holds an unrelated session, nothing changes until Dynamic has accepted jwt.
+func (a *admission) set(ctx context.Context, jwt *Session, began hold) error {
+	state, err := a.reader.store.load(ctx)
 	if err != nil {
 		return err
+	} else if a.reader.holder.get().signOuts != began.signOuts {
+		return ErrUserChanged
 	}
-	seen := recordOf(state)
+	seen, next := recordOf(state), replacing
 	switch {
-	case seen.descendsFrom(given):
-		err = r.unlessSignedOut(signOuts, func(a access) access { return a.withGiven(given) })
-	case state.Session == "": // the load below seeds it
-		err = r.unlessSignedOut(signOuts, func(a access) access { return a.withDisplacing(given) })
-	default:
-		return d.replace(ctx, seen, given, signOuts)
+	case seen.descendsFrom(jwt):
+		next = given
+	case state.Session == "":
+		next = setting
+	case sameSignIn(seen.session, jwt):
+		next = proven // so calls in flight go on
 	}
-	if err == nil {
-		_, err = r.load(ctx)
-	}
-	return err
-}
-
-// replace stores the JWT of SetSession in place of seen, if Dynamic accepts it.
-func (d *admission) replace(ctx context.Context, seen record, given *Session, signOuts uint32) error {
-	if err := d.remote.verify(ctx, given); err != nil {
-		return err
-	}
-	r, newID := d.reader, rand.Text()
-	write := func(state tokenstate.State) (tokenstate.State, error) {
-		next, err := applySetSession(state, seen, given, newID)
-		if err != nil {
-			return state, err
+	take := func(now hold) (hold, bool) { return now.withJWT(jwt, next), now.signOuts == began.signOuts }
+	if next == given || next == setting {
+		if _, _, ok := a.reader.holder.change(take); !ok {
+			return ErrUserChanged
 		}
-		// The access changes before the write lands, so that a sign-out knows of given,
-		// and so that a failed write leaves the client no use of another sign-in.
-		return next, r.unlessSignedOut(signOuts, func(a access) access {
-			if sameSignIn(seen.session, given) {
-				return a.withGiven(given).withProof() // calls in flight go on
-			}
-			return a.withDisplacing(given).withOffer()
-		})
-	}
-	err := r.store.outliving(ctx, func(ctx context.Context) error {
-		err := r.store.update(ctx, write)
-		if err == nil {
-			r.changeIfCurrent(&access{given: given, displacing: true, signOuts: signOuts}, access.withProof)
-		}
-		return err
-	})
-	if err == nil {
-		_, _ = r.load(ctx) // it tells the listener; after an error the next load does
+		_, err = a.reader.Load(ctx) // it seeds an empty store
+	} else if err = a.offer(ctx, jwt, seen, applySetSession, take); err == nil {
+		_, _ = a.reader.Load(ctx) // it tells the listener; after an error the next load does
 	}
 	return err
 }

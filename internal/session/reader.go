@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -22,20 +21,22 @@ type Snapshot struct {
 	// At is the moment, on the server's clock.
 	At time.Time
 
-	view    *view
+	hold    hold
+	stored  record // whether or not the client may use it
+	usable  bool
 	version uint32
 }
 
 // Usable reports whether Session is the store's. It is false while a client has
 // only a JWT that Dynamic has not accepted, which gets no tokens.
-func (s *Snapshot) Usable() bool { return s.view != nil && s.view.allowed }
+func (s *Snapshot) Usable() bool { return s.usable }
 
 // SignInID names the user's time in the store. It is empty unless Usable.
 func (s *Snapshot) SignInID() string {
-	if !s.Usable() {
+	if !s.usable {
 		return ""
 	}
-	return s.view.id
+	return s.stored.ID
 }
 
 // User returns the session's user, or an empty string.
@@ -46,210 +47,124 @@ func (s *Snapshot) User() string {
 	return s.Session.User
 }
 
-// record returns the stored session with its lineage, whoever may use it.
-func (s *Snapshot) record() record { return newRecord(s.view.stored, s.view.login) }
-
-// view is one stored session judged by one access. It is kept until either
-// changes, so that most loads parse and hash nothing.
-type view struct {
-	access    *access
-	stored    *Session
-	login, id string
-	allowed   bool
-	accepted  bool // Dynamic is known to have accepted the stored session
+// isSameSignIn reports whether a call that began with earlier may go on with s.
+func (s *Snapshot) isSameSignIn(earlier Snapshot) bool {
+	return s.Session != nil && s.usable == earlier.usable &&
+		s.SignInID() == earlier.SignInID() && s.User() == earlier.User()
 }
 
-// reader turns the stored state into snapshots, by the client's access.
+// isCredible reports whether the session is usable, and is not another client's seed,
+// which may be a forgery.
+func (s *Snapshot) isCredible() bool {
+	return s.usable && (s.stored.Accepted() || s.hold.owns(s.Session))
+}
+
+// replaces reports whether s has a session to use in place of refused, which may be nil.
+func (s *Snapshot) replaces(refused *Session) bool {
+	return s.isCredible() && s.Session.JWT() != refused.JWT()
+}
+
+// reader turns the stored state into snapshots, by the client's hold.
 type reader struct {
 	store       store
+	holder      holder
+	notifier    notifier
 	environment string
 	clock       *api.Clock
-	notifier    *notifier // nil if nobody listens
-	// ownsStore says that no other client has the store, so a JWT of the client's own
-	// need not be kept once it is proven.
-	ownsStore bool
-
-	access     atomic.Pointer[access]
-	view       atomic.Pointer[view]
-	lastUsable atomic.Pointer[view]    // the last view that was allowed
-	lastParsed atomic.Pointer[Session] // it shares its memory with the stored JWT
+	// parsed is kept until the stored session changes, because parsing a JWT takes longer
+	// than all the rest of a call.
+	parsed atomic.Pointer[parsedState]
 }
 
-// parse parses a session of this environment.
-func (r *reader) parse(jwt string) (*Session, error) {
-	if s := r.lastParsed.Load(); s != nil && s.JWT() == jwt {
-		return s, nil
-	}
-	s, err := parse(jwt, r.environment)
-	if err != nil {
-		return nil, err
-	}
-	r.lastParsed.Store(s)
-	return s, nil
+type parsedState struct {
+	jwt, login string
+	stored     record
+	err        error
 }
 
-// changeAccess replaces the access with what f makes of it, and returns the result.
-func (r *reader) changeAccess(f func(access) access) *access {
-	for {
-		old := r.access.Load()
-		next := f(*old)
-		if next == *old {
-			return old
-		}
-		if r.access.CompareAndSwap(old, &next) {
-			return &next
-		}
-	}
-}
+// Parse parses a session of this environment, which may be unfinished.
+func (r *reader) Parse(jwt string) (*Session, error) { return parse(jwt, r.environment) }
 
-// changeIfCurrent is changeAccess, if the client's access still continues then.
-func (r *reader) changeIfCurrent(then *access, f func(access) access) {
-	r.changeAccess(func(a access) access {
-		if !a.continues(then) {
-			return a
-		}
-		return f(a)
-	})
-}
-
-// markProven notes that Dynamic has accepted a session which the client held under then.
-func (r *reader) markProven(then *access) {
-	r.changeIfCurrent(then, func(a access) access {
-		if r.ownsStore {
-			a.given = nil
-		}
-		return a.withProof()
-	})
-}
-
-// load reads the store, and tells the listener if the session is news.
-func (r *reader) load(ctx context.Context) (Snapshot, error) {
+// Load returns what the client holds now, and tells the listener if the session is new
+// to it. It makes no request.
+func (r *reader) Load(ctx context.Context) (Snapshot, error) {
 	snap, err := r.read(ctx)
 	if err == nil && r.notifier.isNews(snap.Session) {
-		r.notify(ctx)
+		r.notifier.notify(ctx, r.read)
 	}
 	return snap, err
 }
 
-// reload is load for a call that must end under the sign-in that it began under.
-func (r *reader) reload(ctx context.Context, began Snapshot) (Snapshot, error) {
-	snap, err := r.load(ctx)
-	if err == nil && !snap.continues(&began) {
+// Reload is Load for a call that began with an earlier snapshot. It fails with
+// ErrUserChanged if that sign-in has ended.
+func (r *reader) Reload(ctx context.Context, began Snapshot) (Snapshot, error) {
+	snap, err := r.Load(ctx)
+	if err == nil && !snap.isSameSignIn(began) {
 		return Snapshot{}, ErrUserChanged
 	}
 	return snap, err
 }
 
-func (s *Snapshot) continues(began *Snapshot) bool {
-	return s.Session != nil && s.Usable() == began.Usable() && s.SignInID() == began.SignInID() && s.User() == began.User()
-}
-
-func (r *reader) notify(ctx context.Context) {
-	r.notifier.notify(func() (*Session, error) {
-		snap, err := r.read(ctx)
-		return snap.Session, err
-	})
-}
-
 func (r *reader) read(ctx context.Context) (Snapshot, error) {
-	for {
-		a, version := r.access.Load(), r.store.version.Load()
-		if a.storeClosed {
-			return Snapshot{view: &view{access: a}}, nil
-		}
-		state, err := r.store.load(ctx)
-		if err != nil {
-			return Snapshot{}, err
-		}
-		snap, err := r.snapshot(a, state)
-		snap.version = version
-		switch {
-		case err != nil:
-			return Snapshot{}, err
-		case a.displacing && snap.Usable():
-			r.changeIfCurrent(a, func(a access) access { a.displacing = false; return a })
-		case a.given != nil && !a.offered && (state.Session == "" || snap.Usable()):
-			if err := r.offer(ctx, a, state.Session == ""); err != nil {
-				return Snapshot{}, err
-			}
-		default:
-			return snap, nil
-		}
+	snap := Snapshot{hold: r.holder.get(), version: r.store.version.Load()}
+	if !snap.hold.readsStore() {
+		return snap, nil
 	}
-}
-
-// offer notes that the given JWT has met the store, which it seeds if that is
-// empty. It happens on first use, since making a client does no I/O.
-func (r *reader) offer(ctx context.Context, then *access, empty bool) error {
-	if empty {
-		newID := rand.Text()
-		err := r.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-			if a := r.access.Load(); !a.continues(then) || a.offered {
-				return state, nil
-			}
-			return applySeed(state, then.given, newID), nil
+	state, err := r.store.load(ctx)
+	if err != nil {
+		return Snapshot{}, err
+	}
+	if state.Session == "" && snap.hold.maySeed() {
+		if err := r.seed(ctx, snap.hold); err != nil {
+			return Snapshot{}, err
+		}
+		return r.read(ctx)
+	}
+	// An unproven client has a JWT of its own, which can replace one that cannot be parsed.
+	parsed := r.parseState(state)
+	if parsed.err != nil && snap.hold.isProven() {
+		return Snapshot{}, fmt.Errorf("stepup: the stored session: %w", parsed.err)
+	}
+	snap.At, snap.stored, snap.usable = r.clock.Now(), parsed.stored, snap.hold.allows(parsed.stored)
+	if snap.usable {
+		r.holder.change(func(now hold) (hold, bool) {
+			now.lastUsed = &parsed.stored
+			return now.after(foundUsable), now.sameAs(snap.hold)
 		})
-		if err != nil {
-			return err
-		}
-	}
-	r.changeIfCurrent(then, access.withOffer)
-	return nil
-}
-
-func (r *reader) snapshot(a *access, state tokenstate.State) (Snapshot, error) {
-	v := r.view.Load()
-	if v == nil || v.access != a || v.login != state.Login || v.stored.JWT() != state.Session {
-		var err error
-		if v, err = r.newView(a, state); err != nil {
-			return Snapshot{}, err
-		}
-	}
-	snap := Snapshot{At: r.clock.Now(), view: v}
-	switch {
-	case v.allowed:
-		snap.Session, snap.Tokens = v.stored, state.Tokens
-	case a.unproven && state.Session != "":
-		snap.Session = a.given
+		snap.hold = snap.hold.after(foundUsable)
+		snap.Session, snap.Tokens = snap.stored.session, state.Tokens
+	} else if !snap.hold.isProven() && state.Session != "" {
+		snap.Session = snap.hold.own
 	}
 	return snap, nil
 }
 
-func (r *reader) newView(a *access, state tokenstate.State) (*view, error) {
-	var stored *Session
-	if state.Session != "" {
-		var err error
-		// A client that has a JWT of its own can replace what it cannot read.
-		if stored, err = r.parse(state.Session); err != nil && !a.unproven {
-			return nil, fmt.Errorf("stepup: the stored session: %w", err)
+// seed puts the client's own JWT in an empty store. That waits for the first read,
+// because making a client does no I/O.
+func (r *reader) seed(ctx context.Context, h hold) error {
+	newID := rand.Text()
+	err := r.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
+		if now := r.holder.get(); !now.sameAs(h) || !now.maySeed() {
+			return state, nil
 		}
+		return applySeed(state, h.own, newID), nil
+	})
+	if err == nil {
+		r.holder.note(h, seedTried)
 	}
-	rec := newRecord(stored, state.Login)
-	// The id outlasts this Login in the caches of the layers above, so it is kept apart.
-	var id string
-	if last := r.view.Load(); last != nil && last.id == rec.ID {
-		id = last.id
-	} else {
-		id = strings.Clone(rec.ID)
-	}
-	v := &view{access: a, stored: stored, login: state.Login, id: id, allowed: a.allows(rec), accepted: rec.Accepted()}
-	if r.view.Store(v); v.allowed {
-		r.lastUsable.Store(v)
-	}
-	return v, nil
+	return err
 }
 
-// unlessSignedOut changes the access for a new session, unless SignOut has been
-// called since the count of sign-outs was read.
-func (r *reader) unlessSignedOut(signOuts uint32, f func(access) access) error {
-	a := r.changeAccess(func(a access) access {
-		if a.signOuts != signOuts {
-			return a
+func (r *reader) parseState(state tokenstate.State) *parsedState {
+	p := r.parsed.Load()
+	if p == nil || p.jwt != state.Session || p.login != state.Login {
+		p = &parsedState{jwt: state.Session, login: state.Login}
+		var stored *Session
+		if state.Session != "" {
+			stored, p.err = r.Parse(state.Session)
 		}
-		return f(a)
-	})
-	if a.signOuts != signOuts {
-		return ErrUserChanged
+		p.stored = newRecord(stored, state.Login)
+		r.parsed.Store(p)
 	}
-	return nil
+	return p
 }

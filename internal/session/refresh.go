@@ -20,8 +20,8 @@ const (
 	// refreshLead is how long before expiry a session with no iat is refreshed.
 	refreshLead = 10 * time.Minute
 
-	// A call that a refresh has overtaken looks for the new session every
-	// savePoll, for saveWait, in case the store was away when the reply came.
+	// The reply to a refresh may be slow to reach the store. A call that was refused
+	// meanwhile looks for the new session every savePoll, for up to saveWait.
 	savePoll = 100 * time.Millisecond
 	saveWait = 4 * time.Second
 )
@@ -35,19 +35,12 @@ type refresher struct {
 	disabled bool
 	failedAt atomic.Int64 // Unix time on the server's clock
 
-	mu      sync.Mutex
-	running *refreshRun
-	awaited *awaitedRefresh
-}
-
-type awaitedRefresh struct {
-	session *Session
-	since   time.Time
-}
-
-type refreshRun struct {
+	mu    sync.Mutex
+	ready chan struct{} // closed once callers can go on; nil unless a refresh is running
 	began time.Time
-	done  chan struct{}
+	// awaited is the last session whose refresh a refused call has waited for.
+	awaited      *Session
+	awaitedSince time.Time
 }
 
 // due reports whether the session is in the second half of its life, so that a bot
@@ -68,40 +61,38 @@ func (f *refresher) due(s *Session, now time.Time) bool {
 // refresh starts a refresh unless one is running, and waits briefly for it. It
 // leaves the caller at least half of its time, and fails only if ctx ends.
 func (f *refresher) refresh(ctx context.Context) error {
-	run := f.start(context.WithoutCancel(ctx))
-	wait := refreshWait - time.Since(run.began)
+	ready, began := f.start(context.WithoutCancel(ctx))
+	wait := refreshWait - time.Since(began)
 	if deadline := retry.Deadline(ctx); !deadline.IsZero() {
 		wait = min(wait, time.Until(deadline)/2)
 	}
 	select {
-	case <-run.done:
+	case <-ready:
 	case <-time.After(wait):
 	case <-ctx.Done():
 	}
 	return ctx.Err()
 }
 
-func (f *refresher) start(ctx context.Context) *refreshRun {
+func (f *refresher) start(ctx context.Context) (ready <-chan struct{}, began time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.running != nil {
-		return f.running
+	if f.ready == nil {
+		f.ready, f.began = make(chan struct{}), time.Now()
+		finish := sync.OnceFunc(func() {
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			close(f.ready)
+			f.ready = nil
+		})
+		background(func() {
+			defer finish()
+			if err := f.run(retry.WithSoftDeadline(ctx, time.Time{}), finish); err != nil {
+				f.remote.log.WarnContext(ctx, "refresh not begun", "error", err)
+			}
+		})
 	}
-	run := &refreshRun{began: time.Now(), done: make(chan struct{})}
-	f.running = run
-	finish := sync.OnceFunc(func() {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		f.running = nil
-		close(run.done)
-	})
-	go func() {
-		defer finish()
-		if err := f.run(retry.WithSoftDeadline(ctx, time.Time{}), finish); err != nil {
-			f.remote.log.WarnContext(ctx, "refresh not begun", "error", err)
-		}
-	}()
-	return run
+	return f.ready, f.began
 }
 
 // run takes the turn and refreshes, unless another replica has done so. It calls
@@ -110,13 +101,13 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 	preparing, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
 	return f.reader.store.inTurn(preparing, tokenstate.TurnRefresh, func(context.Context) error {
-		snap, err := f.reader.load(preparing)
+		snap, err := f.reader.Load(preparing)
 		if err != nil || !snap.Usable() || !f.due(snap.Session, snap.At) {
 			return err
 		}
 		// The mark shows that the store can be written, and tells a replica whose
 		// call is refused that a new session is on its way.
-		sent := snap.record()
+		sent := snap.stored
 		if err := f.mark(preparing, sent, true); err != nil {
 			if errors.Is(err, tokenstate.ErrNotSaved) { // each use of a locked keyring may open a dialog
 				f.failedAt.Store(snap.At.Unix())
@@ -128,7 +119,7 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 			return nil // it has been logged
 		}
 		saved := f.save(ctx, sent, next)
-		f.reader.markProven(snap.view.access)
+		f.reader.holder.note(snap.hold, accepted)
 		ready()
 		select { // replicas that were refused are waiting for the turn
 		case <-saved:
@@ -138,19 +129,18 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 	})
 }
 
-var errSessionReplaced = errors.New("the session was replaced meanwhile")
-
+// mark records in the store that a refresh of sent has begun, or has failed.
 func (f *refresher) mark(ctx context.Context, sent record, refreshing bool) error {
 	return f.reader.store.write(ctx, func(state tokenstate.State) (tokenstate.State, error) {
 		if !sameSession(recordOf(state).session, sent.session) {
-			return state, errSessionReplaced
+			return state, errors.New("the session was replaced meanwhile")
 		}
 		return applyRefreshing(state, sent, refreshing), nil
 	})
 }
 
-// exchange makes the request. After a failure it pauses refreshes, and takes back
-// the mark if that was this client's.
+// exchange asks Dynamic for the new session. After a failure it pauses refreshes, and
+// removes the mark unless another replica had set it.
 func (f *refresher) exchange(ctx context.Context, sent record) (next *Session, err error) {
 	jwt, err := f.remote.refresh(ctx, sent.session)
 	if err == nil {
@@ -166,7 +156,7 @@ func (f *refresher) exchange(ctx context.Context, sent record) (next *Session, e
 	if err != nil {
 		f.remote.log.WarnContext(ctx, "refresh failed", "user", sent.session.User, "error", err)
 		if !sent.Refreshing {
-			_ = f.reader.store.outliving(ctx, func(ctx context.Context) error { return f.mark(ctx, sent, false) })
+			_ = outliveWrite(ctx, func(ctx context.Context) error { return f.mark(ctx, sent, false) })
 		}
 		return nil, err
 	}
@@ -186,29 +176,26 @@ func (f *refresher) save(ctx context.Context, sent record, next *Session) <-chan
 		return state
 	})
 	_ = f.reader.store.flush(ctx, attemptTimeout, w) // a failure is logged, and retried
-	go func() {
+	background(func() {
 		if <-w.done; unwanted.Load() {
 			f.remote.discard(ctx, next)
 		}
-	}()
+	})
 	notifying, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
-	f.reader.notify(notifying)
+	f.reader.notifier.notify(notifying, f.reader.read)
 	return w.done
 }
 
-// awaitReplacement is for a session that Dynamic has refused, which may be the work
-// of a refresh whose reply is still on its way. It returns what is held after that.
-func (f *refresher) awaitReplacement(ctx context.Context, dead Snapshot) (Snapshot, error) {
+// awaitReplacement waits for any refresh that is under way, which may be why Dynamic has
+// refused a session. It returns what the client holds after that.
+func (f *refresher) awaitReplacement(ctx context.Context, refused Snapshot) (Snapshot, error) {
 	for {
-		// A failure to get the turn shows in the load too.
+		// The refresh has this turn. If the store fails here, Reload fails too.
 		_ = f.reader.store.inTurn(ctx, tokenstate.TurnRefresh, func(context.Context) error { return nil })
-		snap, err := f.reader.reload(ctx, dead)
-		if err != nil {
+		snap, err := f.reader.Reload(ctx, refused)
+		if err != nil || !snap.stored.Refreshing || f.overdue(snap.Session) {
 			return snap, err
-		}
-		if !snap.record().Refreshing || f.overdue(snap.Session) {
-			return snap, nil
 		}
 		if err := retry.Sleep(ctx, savePoll); err != nil {
 			return Snapshot{}, err
@@ -221,8 +208,8 @@ func (f *refresher) awaitReplacement(ctx context.Context, dead Snapshot) (Snapsh
 func (f *refresher) overdue(s *Session) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.awaited == nil || !sameSession(f.awaited.session, s) {
-		f.awaited = &awaitedRefresh{s, time.Now()}
+	if !sameSession(f.awaited, s) {
+		f.awaited, f.awaitedSince = s, time.Now()
 	}
-	return time.Since(f.awaited.since) > saveWait
+	return time.Since(f.awaitedSince) > saveWait
 }

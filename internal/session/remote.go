@@ -7,15 +7,12 @@ import (
 	"log/slog"
 	"net/http"
 
-	"github.com/golang-jwt/jwt/v5"
-
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/jwks"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
-// remote is the requests that are about a session itself.
+// remote makes the requests that verify, refresh and revoke a session.
 type remote struct {
 	api *api.Client
 	log *slog.Logger
@@ -60,7 +57,7 @@ func (r remote) revoke(ctx context.Context, s *Session) error {
 	return nil
 }
 
-// discard revokes a session that no store will hold, with no caller to tell of a failure.
+// discard revokes a session that no store will hold. It only logs a failure.
 func (r remote) discard(ctx context.Context, s *Session) {
 	_ = outlive(ctx, func(ctx context.Context) error {
 		if err := r.revoke(ctx, s); err != nil {
@@ -68,19 +65,4 @@ func (r remote) discard(ctx context.Context, s *Session) {
 		}
 		return nil
 	})
-}
-
-// signed reports whether one of the environment's keys signed s, expired or not.
-func (r remote) signed(ctx context.Context, s *Session) (bool, error) {
-	var set jwks.Set
-	if _, err := r.api.Do(ctx, api.Call{Method: http.MethodGet, Path: jwks.Path, Out: &set}); err != nil {
-		return false, err
-	}
-	var keys jwt.VerificationKeySet
-	for _, key := range set.SigningKeys() {
-		keys.Keys = append(keys.Keys, key.Public)
-	}
-	_, err := jwt.Parse(s.JWT(), func(*jwt.Token) (any, error) { return keys, nil },
-		jwt.WithValidMethods([]string{jwks.Algorithm}), jwt.WithoutClaimsValidation())
-	return err == nil, nil
 }

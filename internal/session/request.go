@@ -22,7 +22,7 @@ type Request struct {
 
 // Reauthorize implements api.Authorizer.
 func (r *Request) Reauthorize(ctx context.Context) error {
-	snap, err := r.reader.reload(ctx, r.Snapshot)
+	snap, err := r.reader.Reload(ctx, r.Snapshot)
 	if err == nil {
 		r.use(snap)
 	}
@@ -37,17 +37,17 @@ func (r *Request) use(snap Snapshot) {
 // for a better session, and sends r again with that.
 func (m *Manager) Send(r *Request) (*http.Response, error) {
 	if r.Snapshot.Session == nil {
-		return m.api.Send(&r.Request)
+		return m.remote.api.Send(&r.Request)
 	}
 	r.reader, r.Authorizer = &m.reader, r
 	r.use(r.Snapshot)
 	recovery := recovery{Manager: m}
 	for {
-		resp, err := m.api.Send(&r.Request)
+		resp, err := m.remote.api.Send(&r.Request)
 		if err != nil || r.Caller.Authorized || !r.Snapshot.Usable() {
 			return resp, err
 		}
-		if v := r.Snapshot.view; (v.access.unproven || !v.accepted) && provesSession(r, resp) {
+		if provesSession(r, resp) {
 			m.admission.succeeded(r.Context(), r.Snapshot)
 		}
 		// The backup host is no judge of the session: its 401 may be about the session key.
@@ -56,14 +56,14 @@ func (m *Manager) Send(r *Request) (*http.Response, error) {
 		}
 		snap, found, err := recovery.next(r.Context(), r.Snapshot)
 		if err == nil && (!found || !r.Body.Resendable()) {
-			m.api.Log(slog.LevelInfo, "session refused", &r.Request, api.ResponseAttrs(&r.Request, resp)...)
+			m.remote.api.Log(slog.LevelInfo, "session refused", &r.Request, api.ResponseAttrs(&r.Request, resp)...)
 			return resp, nil
 		}
 		if api.Discard(resp); err != nil {
 			return nil, err
 		}
 		r.use(snap)
-		m.api.Log(slog.LevelDebug, "resending with a new session", &r.Request)
+		m.remote.api.Log(slog.LevelDebug, "resending with a new session", &r.Request)
 	}
 }
 
@@ -76,7 +76,7 @@ func provesSession(r *Request, resp *http.Response) bool {
 // Latest is Reload after a 401. It waits for the reply to a refresh that is under way,
 // and starts no sign-in.
 func (m *Manager) Latest(ctx context.Context, refused Snapshot) (Snapshot, error) {
-	snap, err := m.reader.reload(ctx, refused)
+	snap, err := m.Reload(ctx, refused)
 	if err == nil && sameSession(snap.Session, refused.Session) {
 		return m.refresher.awaitReplacement(ctx, refused)
 	}
@@ -90,14 +90,14 @@ type recovery struct {
 	signedIn     bool
 }
 
-// next tries, in order: a session that has replaced the dead one, the reply to a
+// next tries, in order: a session that has replaced the refused one, the reply to a
 // refresh that is under way, the JWT that the app gave, and a new sign-in.
-func (c *recovery) next(ctx context.Context, dead Snapshot) (snap Snapshot, found bool, err error) {
-	replaced := func() bool { return err == nil && snap.Session.Bearer != dead.Session.Bearer }
-	snap, err = c.Latest(ctx, dead)
+func (c *recovery) next(ctx context.Context, refused Snapshot) (snap Snapshot, found bool, err error) {
+	replaced := func() bool { return err == nil && snap.Session.Bearer != refused.Session.Bearer }
+	snap, err = c.Latest(ctx, refused)
 	if err == nil && !replaced() {
-		if err = c.admission.fallBack(ctx, dead.record()); err == nil {
-			snap, err = c.reader.reload(ctx, dead)
+		if err = c.admission.fallBack(ctx, refused.stored); err == nil {
+			snap, err = c.Reload(ctx, refused)
 		}
 	}
 	switch {
@@ -106,13 +106,13 @@ func (c *recovery) next(ctx context.Context, dead Snapshot) (snap Snapshot, foun
 	case replaced() && c.replacements < maxReplacements:
 		c.replacements++
 		return snap, true, nil
-	case c.signedIn || !c.signIns.possible(ctx):
+	case c.signedIn || !c.CanSignIn(ctx):
 		return snap, false, nil
 	}
 	c.signedIn = true
 	if err := c.signIns.again(ctx, snap.Session); err != nil {
 		return Snapshot{}, false, err
 	}
-	snap, err = c.reader.reload(ctx, dead)
+	snap, err = c.Reload(ctx, refused)
 	return snap, err == nil, err
 }

@@ -3,8 +3,8 @@
 //
 // Read it in this order:
 //
-//   - transitions.go has every change of the stored session, as plain functions.
-//   - access.go says which stored session a client may use.
+//   - transitions.go has the changes of the stored session, as plain functions.
+//   - hold.go says which stored session a client may use.
 //   - manager.go and request.go are what the layers above call.
 package session
 

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"sync"
 	"sync/atomic"
 
 	"github.com/stepup-go/stepup/internal/errs"
@@ -14,7 +13,8 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// SignInGuard is what a sign-in must still find true when its reply comes.
+// SignInGuard records how things stood when a sign-in began, to tell whether its reply
+// comes too late.
 type SignInGuard struct {
 	// Automatic says that the Manager began the sign-in, and holds the prompt's
 	// turn for it. Such a sign-in yields to any other that arrives first.
@@ -22,16 +22,32 @@ type SignInGuard struct {
 	// Replaces is the session that Dynamic refused, if any.
 	Replaces *Session
 
-	access   *access // the client's, when the sign-in began
-	signInID string  // what the store held then
+	hold     hold
+	signInID string // the store's
 }
 
-func (g SignInGuard) overtaken(now *access, next *Session, stored record) bool {
-	if !g.Automatic {
-		return false
+// isLate reports whether the app has since done something that outranks the sign-in.
+func (g SignInGuard) isLate(now hold) bool {
+	hasNewJWT := now.own != nil && !now.owns(g.hold.own)
+	return now.signOuts != g.hold.signOuts || g.Automatic && hasNewJWT
+}
+
+// apply is the change for the session of the sign-in.
+func (g SignInGuard) apply(state tokenstate.State, next *Session, newID string) (tokenstate.State, error) {
+	stored := recordOf(state)
+	isOthers := stored.session != nil && stored.Accepted() && !stored.descendsFrom(next)
+	if g.Automatic && isOthers {
+		// A client that signs in only to prove itself leaves its user's session in place,
+		// because other replicas may have no way in but their descent from it.
+		isLive := stored.session.expires > next.issued && !sameSession(stored.session, g.Replaces)
+		if !g.hold.isProven() && sameUser(stored.session, next) && isLive {
+			return state, nil
+		}
+		if stored.ID != g.signInID {
+			return state, errOutdated
+		}
 	}
-	newlyGiven := now.given != nil && !now.holds(g.access.given) && !now.holds(next)
-	return newlyGiven || stored.session != nil && stored.Accepted() && stored.ID != g.signInID
+	return applySignIn(state, next, newID), nil
 }
 
 // Unfinished is a sign-in that waits for the app to supply something. Its session
@@ -54,81 +70,86 @@ type signIns struct {
 	unfinished atomic.Pointer[Unfinished]
 }
 
-// waiting returns the unfinished sign-in, unless a sign-out has overtaken it.
-func (s *signIns) waiting() *Unfinished {
-	if u := s.unfinished.Load(); u != nil && u.Guard.access.signOuts == s.reader.access.Load().signOuts {
+// BeginSignIn returns the guard for a sign-in that the app has asked for.
+func (s *signIns) BeginSignIn() SignInGuard { return SignInGuard{hold: s.reader.holder.get()} }
+
+// KeepUnfinished remembers a sign-in that the app has yet to finish.
+func (s *signIns) KeepUnfinished(u Unfinished) {
+	u.Guard.Automatic = false // it no longer has the turn
+	s.unfinished.Store(&u)
+}
+
+// Unfinished returns the sign-in that the app has yet to finish. It is nil after a sign-out.
+func (s *signIns) Unfinished() *Unfinished {
+	if u := s.unfinished.Load(); u != nil && !u.Guard.isLate(s.reader.holder.get()) {
 		return u
 	}
 	return nil
 }
 
-func (s *signIns) complete(ctx context.Context, next *Session, g SignInGuard) error {
+// CompleteSignIn stores the finished session of a sign-in. If that comes too late, it
+// revokes the session and returns ErrUserChanged.
+//
+// The session is the client's own even if the write fails. It then seeds the store
+// later, or a sign-out revokes it.
+func (s *signIns) CompleteSignIn(ctx context.Context, next *Session, g SignInGuard) error {
 	newID := rand.Text()
-	own := sync.OnceValue(func() error {
-		return s.reader.unlessSignedOut(g.access.signOuts, func(a access) access { return a.withSignIn(next) })
-	})
-	err := s.reader.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		now := s.reader.access.Load()
-		if now.signOuts != g.access.signOuts || g.overtaken(now, next, recordOf(state)) {
-			return state, ErrUserChanged
-		}
-		return applySignIn(state, next, newID), own()
+	take := func(now hold) (hold, bool) { return now.withSignIn(next), !g.isLate(now) }
+	err := storeOwn(ctx, s.reader, take, func(state tokenstate.State) (tokenstate.State, error) {
+		return g.apply(state, next, newID)
 	})
 	switch {
-	case err == nil:
-		s.unfinished.Store(nil)
-		s.reader.markProven(new(g.access.withSignIn(next)))
-		_, _ = s.reader.load(ctx) // it tells the listener; after an error the next load does
-		s.remote.log.InfoContext(ctx, "signed in", "user", next.User)
-	case errors.Is(err, ErrUserChanged) || own() != nil:
+	case !errors.Is(err, errOutdated):
+	case !g.Automatic && !g.isLate(s.reader.holder.get()):
+		err = nil // it succeeded, and a later sign-in or SetSession has replaced it already
+	default:
 		s.remote.discard(ctx, next)
+		return ErrUserChanged
 	}
-	// After a failed write the JWT is still the client's own. It is offered to the
-	// store later, as Config.Session would be, or a sign-out revokes it.
+	if err == nil {
+		s.unfinished.Store(nil)
+		_, _ = s.reader.Load(ctx) // it tells the listener; after an error the next load does
+		s.remote.log.InfoContext(ctx, "signed in", "user", next.User)
+	}
 	return err
 }
 
-// possible is false within a prompt or a sign-in, which would wait for itself.
-func (s *signIns) possible(ctx context.Context) bool {
-	return s.signIn != nil && !s.reader.access.Load().signedOut && !s.nested(ctx)
+// CanSignIn reports whether a call with this context may sign in by itself.
+func (s *signIns) CanSignIn(ctx context.Context) bool {
+	return s.signIn != nil && !s.reader.holder.get().isSignedOut() && !s.Nested(ctx)
 }
 
-// again signs in with Config.Identity, unless another replica replaces the dead
+// again signs in with Config.Identity, unless another replica replaces the refused
 // session first. Callers share it as they share a prompt. It may ask a person for
 // a code, so it takes the prompt's turn too.
-func (s *signIns) again(ctx context.Context, dead *Session) error {
+func (s *signIns) again(ctx context.Context, refused *Session) error {
 	store := &s.reader.store
 	_, err := s.queue.Do(ctx, "", func(ctx context.Context) (struct{}, error) {
 		return struct{}{}, store.inTurn(ctx, tokenstate.TurnSignIn, func(ctx context.Context) error {
-			if snap, err := s.reader.load(ctx); err != nil || replaces(snap, dead) {
+			if snap, err := s.reader.Load(ctx); err != nil || snap.replaces(refused) {
 				return err
 			}
-			return store.inTurn(ctx, tokenstate.TurnPrompt, func(ctx context.Context) error { return s.run(ctx, dead) })
+			return store.inTurn(ctx, tokenstate.TurnPrompt, func(ctx context.Context) error {
+				return s.run(ctx, refused)
+			})
 		})
 	})
 	return err
 }
 
-// replaces reports whether a good session has come. A seed may be anyone's forgery.
-func replaces(snap Snapshot, dead *Session) bool {
-	if !snap.Usable() || snap.Session.JWT() == dead.JWT() {
-		return false
-	}
-	return snap.view.accepted || snap.view.access.holds(snap.Session)
-}
-
-func (s *signIns) run(ctx context.Context, dead *Session) error {
-	snap, err := s.reader.load(ctx)
-	if err != nil || replaces(snap, dead) {
+func (s *signIns) run(ctx context.Context, refused *Session) error {
+	snap, err := s.reader.Load(ctx)
+	if err != nil || snap.replaces(refused) {
 		return err
 	}
-	if snap.view.access.signedOut {
+	if snap.hold.isSignedOut() {
 		return ErrUserChanged
 	}
 	s.remote.log.InfoContext(ctx, "signing in automatically")
-	g := SignInGuard{Automatic: true, Replaces: dead, access: snap.view.access, signInID: snap.view.id}
+	g := SignInGuard{Automatic: true, Replaces: refused, hold: snap.hold, signInID: snap.stored.ID}
 	if err := <-guard.Start("it", func() error { return s.signIn(ctx, g) }); err != nil {
-		return fmt.Errorf("%w: %w", errs.Step("the automatic sign-in", errs.NotSent(err)), errs.ErrSessionExpired)
+		err = errs.Step("the automatic sign-in", errs.NotSent(err))
+		return fmt.Errorf("%w: %w", err, errs.ErrSessionExpired)
 	}
 	return nil
 }
@@ -136,12 +157,15 @@ func (s *signIns) run(ctx context.Context, dead *Session) error {
 // nestedKey marks a context for one client.
 type nestedKey struct{ s *signIns }
 
-func (s *signIns) nest(ctx context.Context) (_ context.Context, end func()) {
+// Nest marks ctx, until end is called, as that of a prompt, a proof or a sign-in.
+// A call within one must not wait for another, which may be waiting for it.
+func (s *signIns) Nest(ctx context.Context) (_ context.Context, end func()) {
 	ended := new(atomic.Bool)
 	return context.WithValue(ctx, nestedKey{s}, ended), func() { ended.Store(true) }
 }
 
-func (s *signIns) nested(ctx context.Context) bool {
+// Nested reports whether ctx is marked by Nest.
+func (s *signIns) Nested(ctx context.Context) bool {
 	ended, marked := ctx.Value(nestedKey{s}).(*atomic.Bool)
 	return marked && !ended.Load()
 }

@@ -1,12 +1,14 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/stepup-go/stepup/internal/lineage"
@@ -21,52 +23,48 @@ const readTimeout = time.Second
 // one that the store holds now. It collects their sessions to revoke, some of which
 // may come to light only when an unreachable store returns.
 type signOut struct {
-	reader *reader
-	remote remote
-	before access // the client's, until the sign-out began
-	newID  string
-	writes []*pendingWrite
+	reader  *reader
+	remote  remote
+	before  hold // the client's, until the sign-out began
+	newID   string
+	writes  []*pendingWrite
+	emptied atomic.Bool // the store has been seen without a session
 
 	mu       sync.Mutex
 	sessions []*Session
-	revoked  int  // how many of them have been tried
-	emptied  bool // the store has been seen without a session
+	revoked  int // how many of them have been tried
 }
 
 // beginSignOut signs the client out at once, with no I/O.
 func beginSignOut(r *reader, remote remote) *signOut {
 	o := &signOut{reader: r, remote: remote, newID: rand.Text()}
-	r.changeAccess(func(a access) access {
-		o.before = a
-		return a.withSignOut()
-	})
-	var seen record
-	if v := r.lastUsable.Swap(nil); v != nil {
-		seen = newRecord(v.stored, v.login)
-	}
-	o.end(seen)
-	if given := o.before.given; given != nil && !seen.descendsFrom(given) {
-		o.end(record{session: given, Lineage: lineage.Seed("", given.JWT())})
+	o.before, _, _ = r.holder.change(func(h hold) (hold, bool) { return h.withSignOut(), true })
+	lastUsed := *cmp.Or(o.before.lastUsed, &record{})
+	o.end(lastUsed)
+	if own := o.before.own; own != nil && !lastUsed.descendsFrom(own) {
+		o.end(record{session: own, Lineage: lineage.Seed("", own.JWT())})
 	}
 	return o
 }
 
 // end adds a sign-in to those that are to leave the store and be revoked.
 func (o *signOut) end(signIn record) {
-	o.collect(signIn.session, false)
-	o.writes = append(o.writes, o.reader.store.enqueue(signIn.session.life(), func(state tokenstate.State) tokenstate.State {
+	o.collect(signIn.session)
+	apply := func(state tokenstate.State) tokenstate.State {
 		next := applySignOut(state, signIn, o.newID)
 		if next.Session == "" {
-			o.collect(recordOf(state).session, true)
+			o.collect(recordOf(state).session)
+			o.emptied.Store(true)
 		}
 		return next
-	}))
+	}
+	o.writes = append(o.writes, o.reader.store.enqueue(signIn.session.life(), apply))
 }
 
-func (o *signOut) collect(s *Session, emptied bool) {
+// collect adds a session to those that are to be revoked.
+func (o *signOut) collect(s *Session) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.emptied = o.emptied || emptied
 	if s != nil && !slices.ContainsFunc(o.sessions, func(known *Session) bool { return known.Bearer == s.Bearer }) {
 		o.sessions = append(o.sessions, s)
 	}
@@ -74,23 +72,24 @@ func (o *signOut) collect(s *Session, emptied bool) {
 
 // finish clears the store and revokes the sessions. It goes on if ctx ends first.
 func (o *signOut) finish(ctx context.Context, endPrompts func()) error {
-	o.reader.notify(ctx)
+	o.reader.notifier.notify(ctx, o.reader.read)
 	return outlive(ctx, func(ctx context.Context) error {
 		state, readErr := o.read(ctx)
-		// Only now, since a replica that gets the prompt's turn may sign in at once.
+		// Prompts end after the read. A replica that waits for their turn may sign in at
+		// once, and the read must not take that sign-in for the current one.
 		if endPrompts(); readErr == nil {
 			readErr = o.endStored(ctx, recordOf(state))
 		}
 		if readErr == nil {
-			o.reader.changeAccess(func(a access) access {
-				a.storeClosed = a.storeClosed && a.signOuts != o.before.signOuts+1
-				return a
-			})
+			o.reader.holder.note(o.before.withSignOut(), storeRead)
 		}
 		err := o.reader.store.flush(ctx, writeTimeout, o.writes...)
 		if err != nil {
-			go o.revokeOnceWritten(ctx)
-		} else if !o.wasEmptied() {
+			background(func() {
+				<-o.writes[len(o.writes)-1].done
+				_ = o.revoke(ctx) // its log line says whether it worked
+			})
+		} else if !o.emptied.Load() {
 			err = readErr // the store may hold a sign-in that this client never saw
 		}
 		if err != nil {
@@ -100,15 +99,9 @@ func (o *signOut) finish(ctx context.Context, endPrompts func()) error {
 	})
 }
 
-func (o *signOut) wasEmptied() bool {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.emptied
-}
-
 func (o *signOut) read(ctx context.Context) (tokenstate.State, error) {
 	timeout := writeTimeout
-	if len(o.known()) > 0 {
+	if o.before.lastUsed != nil || o.before.own != nil {
 		timeout = readTimeout
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
@@ -116,31 +109,24 @@ func (o *signOut) read(ctx context.Context) (tokenstate.State, error) {
 	return o.reader.store.load(ctx)
 }
 
-// endStored ends what the store holds, if that is a sign-in which the client has not
-// seen, and may use.
+// endStored ends the sign-in that the store holds, if the client has a right to it.
 func (o *signOut) endStored(ctx context.Context, stored record) error {
-	if !o.reader.access.Load().signedOut {
+	if !o.reader.holder.get().isSignedOut() {
 		return nil // the client has signed in again already
 	}
-	a := o.before
-	if a.unproven && !a.allows(stored) && sameUser(stored.session, a.given) {
+	h := o.before
+	if !h.isProven() && !h.allows(stored) && sameUser(stored.session, h.own) {
 		// The store is this client's to sign out only if Dynamic accepts its JWT.
-		if err := o.remote.verify(ctx, a.given); err == nil {
-			a = a.withProof()
+		if err := o.remote.verify(ctx, h.own); err == nil {
+			h = h.after(accepted)
 		} else if !isRefusal(err) {
 			return err
 		}
 	}
-	if a.allows(stored) {
+	if h.allows(stored) {
 		o.end(stored)
 	}
 	return nil
-}
-
-func (o *signOut) known() []*Session {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	return o.sessions
 }
 
 // revoke ends at Dynamic the sessions that have not been tried yet.
@@ -156,11 +142,4 @@ func (o *signOut) revoke(ctx context.Context) (err error) {
 		o.remote.log.InfoContext(ctx, "signed out", "user", sessions[0].User, "revoked", err == nil)
 	}
 	return err
-}
-
-func (o *signOut) revokeOnceWritten(ctx context.Context) {
-	for _, w := range o.writes {
-		<-w.done
-	}
-	_ = o.revoke(ctx) // its log line says whether it worked
 }

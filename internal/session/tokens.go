@@ -47,7 +47,7 @@ func (s *Snapshot) Find(w Want) (tokenstate.Token, bool) { return w.find(s.Token
 
 // isIn reports whether state is still the sign-in that s was read from.
 func (s *Snapshot) isIn(state tokenstate.State) bool {
-	return s.Usable() && state.Session != "" && lineage.ID(state.Login) == s.view.id
+	return s.Usable() && state.Session != "" && lineage.ID(state.Login) == s.stored.ID
 }
 
 // Tokens changes the held tokens. Each method that is given a snapshot fails with

@@ -8,7 +8,7 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// This file has every change of the stored session. Each function takes the
+// This file has the changes of the stored session. Each function takes the
 // stored state and an event, and returns the next state. None has a side effect,
 // and each can be applied twice, so a write whose reply was lost can be repeated.
 //
@@ -19,15 +19,13 @@ import (
 //   - Only a JWT's own descendants join its lineage. Any other JWT that replaces
 //     it starts a new one.
 //
-// newID is a random id, used if the change starts a new time in the store.
+// newID is the random id to store if the change signs a user in or out.
 
 // record is the session part of a stored state, parsed.
 type record struct {
 	session *Session // nil if none is stored, or it cannot be read
 	lineage.Lineage
-	// legacy says that the stored digests do not cover the stored session, as when
-	// the first release saved it. The lineage then starts at that session.
-	legacy bool
+	legacy bool // see legacy.go
 }
 
 func recordOf(state tokenstate.State) record {
@@ -36,18 +34,14 @@ func recordOf(state tokenstate.State) record {
 }
 
 func newRecord(stored *Session, login string) record {
-	r := record{session: stored, Lineage: lineage.Parse(login)}
-	if stored != nil && !r.Has(stored.JWT()) {
-		r.Lineage, r.legacy = lineage.Start(r.ID, stored.JWT()), true
-	}
-	return r
+	return record{session: stored, Lineage: lineage.Parse(login)}.withLegacyLineage()
 }
 
 // descendsFrom reports whether the stored session is s, or came from it.
 func (r record) descendsFrom(s *Session) bool { return r.session != nil && s != nil && r.Has(s.JWT()) }
 
-// continues reports whether the store still holds the sign-in that sent was read from.
-func (r record) continues(sent record) bool {
+// stillHolds reports whether the store still holds the sign-in that sent was read from.
+func (r record) stillHolds(sent record) bool {
 	return r.ID == sent.ID && (r.descendsFrom(sent.session) || sameSession(r.session, sent.session))
 }
 
@@ -68,11 +62,11 @@ func cleared(state tokenstate.State) tokenstate.State {
 }
 
 // applySeed puts a JWT that Dynamic has yet to accept in an empty store.
-func applySeed(state tokenstate.State, given *Session, newID string) tokenstate.State {
+func applySeed(state tokenstate.State, own *Session, newID string) tokenstate.State {
 	if state.Session != "" {
 		return state
 	}
-	return with(cleared(state), given, lineage.Seed(newID, given.JWT()))
+	return with(cleared(state), own, lineage.Seed(newID, own.JWT()))
 }
 
 // applyAccepted records that Dynamic has accepted a seed.
@@ -111,56 +105,47 @@ func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate
 	return replaceSession(state, next, newID)
 }
 
-// givenChange is the change for a JWT that the app gave, and that Dynamic accepted while
-// the store held seen. It fails with errOutdated if another replica may have stored
-// that JWT and ended it since, and then Dynamic must be asked again.
-type givenChange func(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error)
+// offerChange stores a JWT that Dynamic accepted while the store held seen. If the store
+// has changed since, another replica may have stored that JWT and then ended it. The change
+// then fails with errOutdated, and Dynamic must be asked again.
+type offerChange func(state tokenstate.State, seen record, own *Session, newID string) (tokenstate.State, error)
 
 var errOutdated = errors.New("the session has changed since Dynamic was asked")
 
 // applyConfigured offers Config.Session. A stored session of the same user wins if it
 // is accepted too, and is not older.
-func applyConfigured(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error) {
+func applyConfigured(state tokenstate.State, seen record, own *Session, newID string) (tokenstate.State, error) {
 	stored := recordOf(state)
 	switch {
 	case stored.ID != seen.ID || state.Session == "":
 		return state, errOutdated
-	case !stored.Accepted() || !sameUser(stored.session, given) || stored.session.issued < given.issued:
-		return replaceSession(state, given, newID), nil
+	case !stored.Accepted() || !sameUser(stored.session, own) || stored.session.issued < own.issued:
+		return replaceSession(state, own, newID), nil
 	}
-	return applyAdoption(state, given), nil
+	return applyAdoption(state, own), nil
 }
 
 // applySetSession offers the JWT of SetSession, which always wins. The tokens stay only
 // if it is the same sign-in.
-func applySetSession(state tokenstate.State, seen record, given *Session, newID string) (tokenstate.State, error) {
+func applySetSession(state tokenstate.State, seen record, own *Session, newID string) (tokenstate.State, error) {
 	stored := recordOf(state)
 	switch {
+	case stored.Accepted() && stored.descendsFrom(own):
+		return state, nil // another call has stored it meanwhile
 	case !stored.isSessionOf(seen):
 		return state, errOutdated
-	case sameUser(stored.session, given) && !sameSignIn(stored.session, given):
+	case sameUser(stored.session, own) && !sameSignIn(stored.session, own):
 		state = cleared(state)
 	}
-	return replaceSession(state, given, newID), nil
+	return replaceSession(state, own, newID), nil
 }
 
-// applyFallBack offers the client's own JWT in place of dead, which Dynamic has refused.
-func applyFallBack(state tokenstate.State, dead record, given *Session, newID string) (tokenstate.State, error) {
-	if !recordOf(state).isSessionOf(dead) {
+// applyFallBack offers the client's own JWT in place of one that Dynamic has refused.
+func applyFallBack(state tokenstate.State, refused record, own *Session, newID string) (tokenstate.State, error) {
+	if !recordOf(state).isSessionOf(refused) {
 		return state, errOutdated
 	}
-	return applySignIn(state, given, newID), nil
-}
-
-// applyAdoption names a JWT that Dynamic signed as the first of a legacy state's
-// lineage, so that a bot which is upgraded can restart with it.
-func applyAdoption(state tokenstate.State, given *Session) tokenstate.State {
-	stored := recordOf(state)
-	if !stored.legacy || !sameUser(stored.session, given) {
-		return state
-	}
-	state.Login = lineage.Seed(stored.ID, given.JWT()).Add(state.Session).String()
-	return state
+	return applySignIn(state, own, newID), nil
 }
 
 // applyReply offers the session in a reply to a call that was made with sent. It
@@ -168,7 +153,7 @@ func applyAdoption(state tokenstate.State, given *Session) tokenstate.State {
 // a refresh has ended since.
 func applyReply(state tokenstate.State, sent record, next *Session) tokenstate.State {
 	stored := recordOf(state)
-	if !stored.continues(sent) || next.issued < stored.session.issued {
+	if !stored.stillHolds(sent) || next.issued < stored.session.issued {
 		return state
 	}
 	if stored.descendsFrom(next) {
@@ -196,7 +181,7 @@ func applyRefreshing(state tokenstate.State, sent record, refreshing bool) token
 // JWT of that session, so it wins over them whatever their dates.
 func applyRefresh(state tokenstate.State, sent record, next *Session) tokenstate.State {
 	stored := recordOf(state)
-	if !stored.continues(sent) {
+	if !stored.stillHolds(sent) {
 		return state
 	}
 	if stored.descendsFrom(next) || !sameSession(stored.session, sent.session) {
@@ -218,6 +203,7 @@ func applySignOut(state tokenstate.State, ending record, newID string) tokenstat
 	return state
 }
 
+// isSignInOf reports whether r came from the same sign-in as earlier, whatever their ids.
 func (r record) isSignInOf(earlier record) bool {
 	return r.descendsFrom(earlier.session) || r.session != nil && earlier.session != nil && r.SameStart(earlier.Lineage)
 }

@@ -87,7 +87,7 @@ func TestTransitions(t *testing.T) {
 	mark := func(sent state, on bool) event {
 		return func(st state) state { return applyRefreshing(st, recordOf(sent), on) }
 	}
-	offered := func(apply givenChange, seen state, s *Session) event {
+	offered := func(apply offerChange, seen state, s *Session) event {
 		return func(st state) state {
 			next, err := apply(st, recordOf(seen), s, "new")
 			if refused := next.Session == st.Session && next.Login == st.Login; err != nil && !refused {

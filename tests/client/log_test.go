@@ -64,7 +64,8 @@ func TestEveryDecisionHasOneLineThatNamesTheUser(t *testing.T) {
 		rig.OK(t, c.SignIn(t.Context(), r.ByEmail()))
 		out = *bytes.NewBufferString(withoutAnonymous(out.String()))
 		rig.OK(t, c.SignOut(t.Context()))
-		logged("→, session refreshed, →, →, session refused, →, prompting, →, signed in, prompt returned, →, signed out")
+		logged("→, session refreshed, →, →, →, session refused, session refused, " +
+			"→, prompting, →, signed in, prompt returned, →, signed out")
 	})
 }
 

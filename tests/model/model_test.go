@@ -58,7 +58,8 @@ func TestModel(t *testing.T) {
 		total.add(w.tally)
 	})
 	t.Logf("%d steps: %+v", *modelSteps, total)
-	if min(total.Succeeded, total.Failed, total.Prompts, total.SingleUseSent, total.Resent, total.Intrusions, total.SignOuts, total.LateWrites) == 0 {
+	if min(total.Succeeded, total.Failed, total.Prompts, total.SingleUseSent, total.Resent, total.Intrusions,
+		total.FalseIdentities, total.SignOuts, total.LateWrites) == 0 {
 		t.Error("the run left some path untried")
 	}
 }
@@ -126,12 +127,16 @@ var moves = []struct {
 
 var modelScopes = []stepup.Scope{stepup.ScopeWalletExport, stepup.ScopeWalletSign, stepup.ScopeCredentialLink}
 
-type tally struct{ Succeeded, Failed, Prompts, SingleUseSent, Resent, Intrusions, SignOuts, LateWrites int }
+type tally struct {
+	Succeeded, Failed, Prompts, SingleUseSent, Resent int
+	Intrusions, FalseIdentities, SignOuts, LateWrites int
+}
 
 func (t *tally) add(o tally) {
 	*t = tally{
 		t.Succeeded + o.Succeeded, t.Failed + o.Failed, t.Prompts + o.Prompts, t.SingleUseSent + o.SingleUseSent,
-		t.Resent + o.Resent, t.Intrusions + o.Intrusions, t.SignOuts + o.SignOuts, t.LateWrites + o.LateWrites,
+		t.Resent + o.Resent, t.Intrusions + o.Intrusions, t.FalseIdentities + o.FalseIdentities,
+		t.SignOuts + o.SignOuts, t.LateWrites + o.LateWrites,
 	}
 }
 
@@ -160,8 +165,9 @@ type member struct {
 	store *rig.StoreLink
 	skew  atomic.Int64
 	given string
-	// intruder is set if Dynamic refuses the given JWT, and no stored session descends from it.
-	intruder bool
+	// unproven lasts from being given a JWT that Dynamic refuses until a sign-in or a
+	// SetSession. It is guarded by world.mu.
+	unproven bool
 	// users is whose sessions it may send, or nil for any. signedOutAt is the
 	// history's time at its last call to SignOut. Both are guarded by world.mu.
 	users       []string
@@ -205,11 +211,12 @@ func (w *world) newSession(u *stepuptest.User) string {
 	return jwt
 }
 
-func (w *world) join(jwt string, id stepup.Identity, intruder bool) *member {
-	m := &member{store: w.shared.Link(), given: jwt, intruder: intruder, users: []string{rig.ClaimsOf(jwt).Subject}}
+func (w *world) join(jwt string, id stepup.Identity) *member {
+	m := &member{store: w.shared.Link(), given: jwt, users: []string{rig.ClaimsOf(jwt).Subject}}
 	if id.Method != nil {
 		m.users = append(m.users, w.User.ID)
 	}
+	w.locked(func() { m.unproven = !w.genuine[jwt] })
 	cfg := w.Config()
 	cfg.Session, cfg.Identity, cfg.Store, cfg.Prompt = jwt, id, m.store, w.prompt
 	cfg.Base = rig.RoundTripFunc(func(req *http.Request) (*http.Response, error) { return w.roundTrip(m, req) })
@@ -224,7 +231,11 @@ func (w *world) restart(n int) {
 	if n%3 == 0 {
 		id = reauth.EmailIdentity(w.User.Email, w.User.Answer)
 	}
-	w.replicas[n%3] = w.join(w.latest, id, false)
+	given := w.latest
+	if n%9 == 6 { // only its Identity can let it in
+		given = rig.JWT(jwt.MapClaims{"sub": w.users[n/9%2].ID, "iat": 2})
+	}
+	w.replicas[n%3] = w.join(given, id)
 	w.replicas[n%3].skew.Store(int64(time.Duration(n%3-1) * time.Duration(n%4) * time.Hour))
 }
 
@@ -243,7 +254,11 @@ func (w *world) intrude(n int) {
 		forged = user.Config().Session
 		w.accepts(forged, "POST revoke")
 	}
-	m := w.join(forged, stepup.Identity{}, true)
+	var id stepup.Identity
+	if n/64%2 == 1 { // it names the user, but cannot read their mail
+		id = reauth.EmailIdentity(w.User.Email, w.noCode)
+	}
+	m := w.join(forged, id)
 	w.begin(false, func(ctx context.Context, _ *modelCall) error {
 		var gained error
 		switch n / 16 % 4 {
@@ -264,6 +279,11 @@ func (w *world) intrude(n int) {
 		})
 		return gained
 	})
+}
+
+func (w *world) noCode(context.Context, stepup.CodeRequest) (string, error) {
+	w.locked(func() { w.tally.FalseIdentities++ })
+	return "", rig.ErrDeclined
 }
 
 // accepts reports whether the sandbox accepts a JWT on a route.
@@ -433,7 +453,7 @@ func (w *world) setSession(n int) {
 	m, user := w.replicas[n%3], w.users[n/3%4/3]
 	jwt := w.newSession(user)
 	w.latest = jwt
-	w.locked(func() { m.users, w.set[jwt] = append(m.users, user.ID), true })
+	w.locked(func() { m.users, m.unproven, w.set[jwt] = append(m.users, user.ID), false, true })
 	w.begin(false, func(ctx context.Context, _ *modelCall) error { return m.SetSession(ctx, jwt) })
 }
 

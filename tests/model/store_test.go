@@ -88,7 +88,7 @@ func (w *world) committed(c rig.Commit) {
 	if c.Late {
 		w.tally.LateWrites++
 	}
-	if m.intruder {
+	if m.unproven {
 		w.require(before == "" || before == m.given, harmsNobody)
 	}
 	otherSignIn := !w.genuine[before] || !w.genuine[after] || w.of(before) != w.of(after)

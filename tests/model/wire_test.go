@@ -63,7 +63,7 @@ func (w *world) roundTrip(m *member, req *http.Request) (*http.Response, error) 
 	var hold chan struct{}
 	w.locked(func() {
 		token, stay = w.tokens[req.Header.Get(rig.Elevated)], w.stay
-		if bearer := req.Header.Get("Authorization"); m.intruder {
+		if bearer := req.Header.Get("Authorization"); m.unproven {
 			w.require(token == nil && (bearer == "" || bearer == "Bearer "+m.given), gainsNothing)
 		} else if bearer != "" {
 			w.require(slices.Contains(m.users, rig.ClaimsOf(bearer).Subject), "a client never acts for a user whom it was not given")
@@ -112,7 +112,7 @@ func (w *world) roundTrip(m *member, req *http.Request) (*http.Response, error) 
 	if session != "" {
 		w.locked(func() {
 			if w.delivered(session); strings.HasSuffix(req.URL.Path, "/signin") {
-				m.signedInWith = session
+				m.signedInWith, m.unproven = session, false
 			}
 		})
 	}

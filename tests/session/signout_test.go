@@ -87,6 +87,8 @@ func TestSignOutHoldsThoughTheStoreIsDown(t *testing.T) {
 		if rig.Closed(c.OpenSigningRoom(t.Context(), stepup.SignRequest{WalletID: r.User.WalletID, Message: "m", Delegation: r.User.Delegation()})) == nil {
 			t.Error("signed with the elevated token after SignOut")
 		}
+		time.Sleep(time.Second) // for the write's next attempt
+		rig.Equal(t, rig.Must(store.Load(t.Context()))(t).Session, "")
 	})
 }
 
