@@ -67,7 +67,7 @@ func TestEveryKindOfSignInBindsTheSessionKey(t *testing.T) {
 			r.User.Add(phone)
 			return stepup.Identity{Credential: phone, Method: reauth.SMS(r.User.Answer)}
 		},
-		"wallet": func(r *rig.Rig) stepup.Identity {
+		"wallet": func(*rig.Rig) stepup.Identity {
 			return reauth.WalletIdentity(rig.Must(evm.FromKey(rig.Must(crypto.GenerateKey())(t)))(t))
 		},
 		"social": func(r *rig.Rig) stepup.Identity {

@@ -157,7 +157,7 @@ func TestExamples(t *testing.T) {
 			proxy.ServeHTTP(w, req)
 		}))
 		defer slow.Close()
-		cmd := command("bot -rounds 0 -node "+mockLibrary(t), "DYNAMIC_RELAY=127.0.0.1:1",
+		cmd := command("bot -node "+mockLibrary(t), "DYNAMIC_RELAY=127.0.0.1:1",
 			"DYNAMIC_BASE_URL="+slow.URL+"/api/v0", "DYNAMIC_ENVIRONMENT_ID="+r.EnvironmentID, "DYNAMIC_API_TOKEN="+r.User.Delegation().APIToken,
 			"DYNAMIC_WEBHOOK_SECRET=secret", "DYNAMIC_WEBHOOK_ADDRESS=127.0.0.1:0",
 			"DYNAMIC_DELEGATION_KEY="+string(keyFile), "DYNAMIC_DELEGATION_DIR="+t.TempDir())

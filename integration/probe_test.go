@@ -29,7 +29,7 @@ const (
 )
 
 // lastAssumption is the highest id in docs/protocol.md.
-const lastAssumption = 74
+const lastAssumption = 75
 
 // outOfReach says what a test account cannot supply.
 var outOfReach = map[string][]string{
@@ -46,7 +46,7 @@ var outOfReach = map[string][]string{
 	"webhooks from Dynamic":                     {"A43", "A44", "A45", "A63"},
 	"a backup: run TestLiveExport":              {"A57", "A58", "A59", "A60", "A61", "A62"},
 	"a ceremony: run TestLiveDelegatedSigning":  {"A46", "A47", "A48", "A49", "A50", "A51", "A53", "A54", "A71", "A72", "A73"},
-	"more requests than Dynamic allows":         {"A70"},
+	"more requests than Dynamic allows":         {"A70", "A75"},
 	"a Solana node":                             {"A74"},
 	"the export of a Solana wallet's whole key": {"A52"},
 }

@@ -2,7 +2,7 @@
 // wallet, on Ethereum or on Solana, signs a small payment to itself, within a daily
 // allowance. It sends no transaction to any chain.
 //
-// It serves the webhook at /webhook and a health check at /healthz. On SIGTERM or Ctrl-C
+// It serves the webhook, and a health check at /healthz. On SIGTERM or Ctrl-C
 // it starts no new round, finishes the signatures that are under way, and exits.
 //
 // It runs against the sandbox, where three owners have delegated two wallets each, and
@@ -41,8 +41,7 @@ func main() { demo.Main(run) }
 func run(ctx context.Context) error {
 	singleUse := flag.Bool("single-use", false, "make each of the sandbox's wallet:sign tokens good once")
 	nodeDir := flag.String("node", "", "use Dynamic's MPC library, which is installed in this `folder`")
-	rounds := flag.Int("rounds", 4, "how many rounds to run; 0 goes on until SIGTERM")
-	every := flag.Duration("every", 200*time.Millisecond, "the pause between rounds")
+	forever := flag.Bool("forever", false, "go on until SIGTERM in the sandbox too")
 	flag.Parse()
 
 	env, err := newEnvironment(*nodeDir != "", *singleUse)
@@ -73,16 +72,16 @@ func run(ctx context.Context) error {
 		return err
 	}
 	defer stop() // last, so that a revocation still reaches a signature that is under way
-	fmt.Printf("The webhook listens at %s/webhook\nThe health check is at %[1]s/healthz\n", url)
+	fmt.Printf("The webhook listens at %s\nThe health check is at %[1]s/healthz\n", url)
 
-	for n := 1; ctx.Err() == nil && (n <= *rounds || *rounds == 0); n++ {
+	for n := 1; ctx.Err() == nil && (n <= env.rounds || env.rounds == 0 || *forever); n++ {
 		fmt.Printf("\nRound %d\n", n)
-		if err := env.beforeRound(ctx, n, url+"/webhook"); err != nil && ctx.Err() == nil {
+		if err := env.beforeRound(ctx, n, url); err != nil && ctx.Err() == nil {
 			return err
 		}
 		round(ctx, b, env.bot.Receiver)
 		select {
-		case <-time.After(*every):
+		case <-time.After(env.pause):
 		case <-ctx.Done():
 		}
 	}
@@ -94,7 +93,7 @@ func run(ctx context.Context) error {
 // serve starts the webhook and the health check. stop lets their requests finish.
 func serve(address string, b *bot.Bot, receiver *delegation.Receiver) (url string, stop func(), err error) {
 	mux := http.NewServeMux()
-	mux.Handle("POST /webhook", receiver)
+	mux.Handle("POST /", receiver)
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, req *http.Request) {
 		ctx, cancel := context.WithTimeout(req.Context(), 2*time.Second)
 		defer cancel()
