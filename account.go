@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -68,7 +68,7 @@ func (a *account) registerTOTP(ctx context.Context) (TOTPDevice, error) {
 }
 
 func (a *account) confirmTOTP(ctx context.Context, deviceID, code string) error {
-	id, err := clean.ID("stepup: the device id", deviceID)
+	id, err := input.ID("stepup: the device id", deviceID)
 	if err != nil {
 		return err
 	}

@@ -11,9 +11,7 @@ import (
 
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/approval"
-	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/pace"
-	"github.com/stepup-go/stepup/internal/scopecache"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -25,7 +23,7 @@ const confirmScope = approval.Scope
 type approvals struct {
 	env     *proofEnv
 	ungated *caller
-	cache   *scopecache.Cache
+	cache   *scopeCache
 	// minAge is Config.ConfirmMinAge. A proof goes by the age in its binding instead,
 	// since its challenge may have come from another client.
 	minAge time.Duration
@@ -108,7 +106,7 @@ func (f *approvalFlow) submit(ctx context.Context, call api.Call, scopes []Scope
 // send makes the request that completes the proof, and applies the challenge's
 // ConfirmMinAge to it. The caller has yet to save any session in the result.
 func (f *approvalFlow) send(ctx context.Context, call api.Call) (api.Result, session.Snapshot, error) {
-	minAge := binding.MinAge(f.binding)
+	minAge := approval.MinAge(f.binding)
 	if minAge == 0 {
 		return f.ungated.fetch(ctx, f.snap, f.reserved(call), subject{})
 	}
@@ -135,7 +133,7 @@ func (f *approvalFlow) tokenIn(res api.Result, scopes []Scope) (tokenstate.Token
 	if err != nil {
 		return token, err
 	}
-	isConfirm := binding.IsConfirm(f.binding)
+	isConfirm := approval.IsConfirm(f.binding)
 	if isConfirm {
 		scopes = []Scope{scopeUserUpdate}
 	}

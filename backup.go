@@ -11,8 +11,8 @@ import (
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -51,11 +51,11 @@ type backups struct {
 }
 
 func (b backups) fetch(ctx context.Context, w EmbeddedWallet, header http.Header) (Backup, error) {
-	header, err := clean.Header("stepup: the backup host's header", header)
+	header, err := input.Header("stepup: the backup host's header", header)
 	if err != nil {
 		return Backup{}, err
 	}
-	id, err := clean.ID("the wallet id", w.id)
+	id, err := input.ID("the wallet id", w.id)
 	if err != nil {
 		return Backup{}, errs.Invalid("stepup: only a wallet that Client.EmbeddedWallet read for its owner has a backup")
 	}

@@ -10,8 +10,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/binding"
-	"github.com/stepup-go/stepup/internal/scopecache"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -19,12 +18,12 @@ import (
 // checker asks Dynamic which scopes need a proof, and works out what the user may prove.
 type checker struct {
 	ungated *caller
-	cache   *scopecache.Cache
+	cache   *scopeCache
 }
 
 // check returns those of n's scopes that need a proof and, if any does, the credentials
 // to offer. Under a minimum age it also sets n.nextOld.
-func (c checker) check(ctx context.Context, n *need) ([]Scope, []Credential, error) {
+func (c checker) check(ctx context.Context, n *tokenRequest) ([]Scope, []Credential, error) {
 	required, listed, err := c.required(ctx, n.snap, n.scopes, n.forced)
 	if err != nil || len(required) == 0 {
 		return nil, nil, err
@@ -33,7 +32,7 @@ func (c checker) check(ctx context.Context, n *need) ([]Scope, []Credential, err
 	if err == nil && len(offered) == 0 {
 		err = fmt.Errorf("stepup: the user has no credential with which to step up for %s: %w", required, ErrNoMethod)
 	}
-	if minAge := binding.MinAge(n.binding); err == nil && minAge > 0 {
+	if minAge := approval.MinAge(n.binding); err == nil && minAge > 0 {
 		offered, n.nextOld, err = c.oldEnough(ctx, n.snap, offered, minAge)
 	}
 	return required, offered, err

@@ -35,11 +35,10 @@ import (
 	"net/http"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/binding"
-	"github.com/stepup-go/stepup/internal/clean"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/retry"
-	"github.com/stepup-go/stepup/internal/scopecache"
 	"github.com/stepup-go/stepup/internal/session"
 )
 
@@ -51,7 +50,7 @@ type Client struct {
 	sessions  *session.Manager
 	env       proofEnv
 	users     userCache
-	scopes    scopecache.Cache
+	scopes    scopeCache
 	ungated   caller
 	prompter  prompter
 	approvals approvals
@@ -148,7 +147,7 @@ func (c *Client) Elevate(ctx context.Context, scopes ...Scope) error {
 	if len(scopes) == 0 {
 		return nil
 	}
-	n, err := c.needFor(ctx, scopes...)
+	n, err := c.requestFor(ctx, scopes...)
 	if err != nil {
 		return err
 	}
@@ -160,7 +159,7 @@ func (c *Client) Elevate(ctx context.Context, scopes ...Scope) error {
 // Check asks whether scopes need a proof now, and never prompts. It returns the
 // challenge to answer, or nil if each scope is held or not required.
 func (c *Client) Check(ctx context.Context, scopes ...Scope) (*Challenge, error) {
-	n, err := c.needFor(ctx, scopes...)
+	n, err := c.requestFor(ctx, scopes...)
 	if err != nil {
 		return nil, err
 	}
@@ -171,7 +170,7 @@ func (c *Client) Check(ctx context.Context, scopes ...Scope) (*Challenge, error)
 // none is held. A single-use token is no longer held afterwards. The token is
 // empty if the scope is not required.
 func (c *Client) Token(ctx context.Context, scope Scope) (string, error) {
-	n, err := c.needFor(ctx, scope)
+	n, err := c.requestFor(ctx, scope)
 	if err != nil {
 		return "", err
 	}
@@ -200,16 +199,16 @@ func (c *Client) Confirm(ctx context.Context, op Operation) error {
 	if err := op.validate(); err != nil {
 		return err
 	}
-	n, err := c.needFor(ctx, scopeUserUpdate)
+	n, err := c.requestFor(ctx, scopeUserUpdate)
 	if err != nil {
 		return err
 	}
 	n.op, n.forced = op, true
-	n.binding = binding.WithMinAge(binding.Confirm(op.Action, op.Target), c.approvals.minAge)
+	n.binding = approval.WithMinAge(approval.ForConfirm(op.Action, op.Target), c.approvals.minAge)
 	return c.stepUp.confirm(ctx, n)
 }
 
-func (c *Client) needFor(ctx context.Context, scopes ...Scope) (n need, err error) {
+func (c *Client) requestFor(ctx context.Context, scopes ...Scope) (n tokenRequest, err error) {
 	if n.scopes, err = cleanScopes(scopes); err == nil {
 		n.snap, err = c.sessions.Require(ctx)
 	}
@@ -303,7 +302,7 @@ func (c *Client) Session(ctx context.Context) (string, error) {
 // same one. After an error from the store the client may be using either session: call
 // SetSession again before you go on.
 func (c *Client) SetSession(ctx context.Context, jwt string) error {
-	jwt, err := clean.Secret("stepup: the session", jwt)
+	jwt, err := input.Secret("stepup: the session", jwt)
 	if err == nil {
 		err = c.sessions.Set(ctx, jwt)
 	}

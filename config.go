@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -106,18 +106,18 @@ var silent = slog.New(slog.DiscardHandler)
 
 // cleanConfig checks the configuration, tidies what was pasted, and fills in the defaults.
 func cleanConfig(cfg *Config) (err error) {
-	if cfg.EnvironmentID, err = clean.ID("Config.EnvironmentID", cfg.EnvironmentID); err != nil {
+	if cfg.EnvironmentID, err = input.ID("Config.EnvironmentID", cfg.EnvironmentID); err != nil {
 		return err
 	}
 	cfg.EnvironmentID = strings.ToLower(cfg.EnvironmentID)
-	if cfg.Origin, err = clean.Origin(cfg.Origin); err != nil {
+	if cfg.Origin, err = input.Origin(cfg.Origin); err != nil {
 		return err
 	}
-	if cfg.Header, err = clean.Header("Config.Header", cfg.Header); err != nil {
+	if cfg.Header, err = input.Header("Config.Header", cfg.Header); err != nil {
 		return err
 	}
 	if cfg.Session != "" {
-		if cfg.Session, err = clean.Secret("Config.Session", cfg.Session); err != nil {
+		if cfg.Session, err = input.Secret("Config.Session", cfg.Session); err != nil {
 			return err
 		}
 	}

@@ -9,9 +9,9 @@ import (
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/binding"
-	"github.com/stepup-go/stepup/internal/clean"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -60,7 +60,7 @@ func (l *links) newProof(ctx context.Context, id Identity, blocking bool) (*Proo
 	if err != nil {
 		return nil, err
 	}
-	flow := l.newFlow(snap, cred, op, binding.Unique())
+	flow := l.newFlow(snap, cred, op, approval.Unique())
 	if cred.Kind == KindSocial && blocking {
 		// The user may have other accounts at the provider, which only this tells apart.
 		if flow.before, err = l.gated.credentials(ctx, snap, nil); err != nil {
@@ -68,13 +68,13 @@ func (l *links) newProof(ctx context.Context, id Identity, blocking bool) (*Proo
 		}
 	}
 	p.flow = flow
-	n := need{snap: snap, scopes: []Scope{ScopeCredentialLink}, subject: flow.about}
+	n := tokenRequest{snap: snap, scopes: []Scope{ScopeCredentialLink}, subject: flow.about}
 	flow.snap, err = l.stepUp.obtainForLater(ctx, n, flow.name)
 	return p, err
 }
 
 func (l *links) newFlow(snap session.Snapshot, c Credential, op Operation, name string) *linkFlow {
-	about := subject{op: op, binding: binding.Link(string(c.Kind), c.Email, c.CallingCode, c.Phone, string(c.Chain), c.Address, c.Provider)}
+	about := subject{op: op, binding: approval.ForLink(string(c.Kind), c.Email, c.CallingCode, c.Phone, string(c.Chain), c.Address, c.Provider)}
 	return &linkFlow{links: l, snap: snap, about: about, name: name}
 }
 
@@ -138,7 +138,7 @@ func (f *linkFlow) find(user userCredentials, c Credential) (made Credential, fo
 }
 
 func (l *links) unlink(ctx context.Context, credentialID string) error {
-	id, err := clean.ID("stepup: the credential id", credentialID)
+	id, err := input.ID("stepup: the credential id", credentialID)
 	if err != nil {
 		return err
 	}

@@ -6,7 +6,7 @@ import (
 
 	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/saved"
+	"github.com/stepup-go/stepup/internal/stored"
 )
 
 // savedLife is how long a Pending or a saved Challenge is good.
@@ -30,7 +30,7 @@ const (
 // can hold a PKCE verifier or the session of an unfinished sign-in. Keep it on the server.
 type Pending struct{ v *pendingV1 }
 
-var pendingFormat = saved.Format{Name: "pending proof", Letter: "v", Newest: 2}
+var pendingFormat = stored.TextFormat{Name: "pending proof", Letter: "v", Newest: 2}
 
 // pendingV1 is the stored form. Version 2 has the same fields.
 type pendingV1 struct {
@@ -48,7 +48,7 @@ type pendingV1 struct {
 	Unfinished  string       `json:"session,omitempty"`
 }
 
-// Version implements saved.Value.
+// Version implements stored.Value.
 func (v *pendingV1) Version() int { return approval.Version(v.For) }
 
 type credentialV1 struct {

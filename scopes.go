@@ -11,7 +11,7 @@ import (
 
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/rewind"
+	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -155,12 +155,12 @@ func gateOf(r *api.Request, named Scope) (g gate, err error) {
 }
 
 // requestsScopes reports whether a body makes its request a step-up proof.
-func requestsScopes(body *rewind.Body) bool {
+func requestsScopes(body *retry.Body) bool {
 	content, err := body.Copy()
 	if err != nil {
 		return false
 	}
 	defer func() { _ = content.Close() }()
 	var proof wire.Scoped
-	return json.NewDecoder(io.LimitReader(content, rewind.MaxBuffer)).Decode(&proof) == nil && len(proof.RequestedScopes) > 0
+	return json.NewDecoder(io.LimitReader(content, retry.MaxBuffer)).Decode(&proof) == nil && len(proof.RequestedScopes) > 0
 }

@@ -8,9 +8,8 @@ import (
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/maillink"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/text"
@@ -90,9 +89,9 @@ func (s *signInSteps) registerDevice(ctx context.Context, link string) error {
 	case len(link) > maxLink:
 		return errs.Invalid("stepup: the link is over the limit of 64 KiB")
 	case strings.Contains(link, "://"):
-		link = maillink.Param(link, "deviceRegistrationToken")
+		link = input.LinkParam(link, "deviceRegistrationToken")
 	}
-	token, err := clean.Secret("stepup: the link's deviceRegistrationToken", link)
+	token, err := input.Secret("stepup: the link's deviceRegistrationToken", link)
 	if err != nil {
 		return err
 	}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/queue"
@@ -41,7 +41,7 @@ type stepUp struct {
 
 // obtain returns a grant for n, and the session to send it with. It takes a held token
 // if there is one, and otherwise waits for a step-up.
-func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, error) {
+func (s *stepUp) obtain(ctx context.Context, n tokenRequest) (grant, session.Snapshot, error) {
 	g, missing, err := s.held.takeOrMissing(ctx, n)
 	if err != nil || len(missing) == 0 {
 		return g, n.snap, err
@@ -66,7 +66,7 @@ func (s *stepUp) obtain(ctx context.Context, n need) (grant, session.Snapshot, e
 
 // obtainForLater is like obtain, but leaves the token in the store. A single-use token
 // then serves only a call with the given binding. With an empty one it serves any call.
-func (s *stepUp) obtainForLater(ctx context.Context, n need, binding string) (session.Snapshot, error) {
+func (s *stepUp) obtainForLater(ctx context.Context, n tokenRequest, binding string) (session.Snapshot, error) {
 	g, snap, err := s.obtain(ctx, n)
 	g.places.Release()
 	if err != nil || !g.SingleUse {
@@ -77,7 +77,7 @@ func (s *stepUp) obtainForLater(ctx context.Context, n need, binding string) (se
 }
 
 // confirm obtains an approval for Confirm, and spends it if Dynamic accepts the session.
-func (s *stepUp) confirm(ctx context.Context, n need) error {
+func (s *stepUp) confirm(ctx context.Context, n tokenRequest) error {
 	// A JWT that Dynamic has yet to accept may be one that a refresh has ended. It is
 	// checked first, so that it cannot take an approval away from the live session.
 	held, isHeld := n.snap.Find(n.want(scopeUserUpdate))
@@ -118,7 +118,7 @@ func (s *stepUp) requireProven(ctx context.Context, snap session.Snapshot, g gra
 }
 
 // challenge returns the challenge that would meet n, or nil if none is needed.
-func (s *stepUp) challenge(ctx context.Context, n need) (*Challenge, error) {
+func (s *stepUp) challenge(ctx context.Context, n tokenRequest) (*Challenge, error) {
 	n.ahead = true
 	if out, done := s.reloadAndUseHeld(ctx, &n, s.sessions.Continue); done {
 		return nil, out.Err
@@ -132,7 +132,7 @@ func (s *stepUp) challenge(ctx context.Context, n need) (*Challenge, error) {
 
 // wait queues for a step-up. Callers of a multi-use scope share one, and callers of
 // a single-use scope get one each.
-func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
+func (s *stepUp) wait(ctx context.Context, n tokenRequest) (grant, error) {
 	if s.sessions.Nested(ctx) {
 		return grant{}, s.checker.refuseIfRequired(ctx, n.snap, n.scopes, n.forced)
 	}
@@ -170,7 +170,7 @@ func (s *stepUp) wait(ctx context.Context, n need) (grant, error) {
 // run is one step-up. To prompt, it takes the prompt's turn: a lock in the store that
 // lets one client prompt at a time. It calls finish once, before it gives up the turn.
 // That way a declined prompt fails the waiting callers before they can prompt again.
-func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish func(outcome)) {
+func (s *stepUp) run(ctx context.Context, n tokenRequest, deadline time.Time, finish func(outcome)) {
 	// A run ahead of this one in the queue may have left a token.
 	if out, done := s.reloadAndUseHeld(ctx, &n, s.sessions.Continue); done {
 		finish(out)
@@ -202,7 +202,7 @@ func (s *stepUp) run(ctx context.Context, n need, deadline time.Time, finish fun
 
 // check narrows n to the scopes that Dynamic requires, and returns what the user may
 // prove. If no prompt is needed, or there is an error, it sets done and returns the outcome.
-func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out outcome, done bool) {
+func (s *stepUp) check(ctx context.Context, n *tokenRequest) (offered []Credential, out outcome, done bool) {
 	n.scopes, offered, out.Err = s.checker.check(ctx, n)
 	if out.Err != nil || len(n.scopes) == 0 {
 		out.OwnerOnly = isOwnDeadline(out.Err, retry.Deadline(ctx))
@@ -215,7 +215,7 @@ func (s *stepUp) check(ctx context.Context, n *need) (offered []Credential, out 
 
 // reloadAndUseHeld looks at the held tokens again, after a wait. It narrows n to the
 // scopes that are still missing. If there are none, or there is an error, it sets done.
-func (s *stepUp) reloadAndUseHeld(ctx context.Context, n *need, read readFunc) (out outcome, done bool) {
+func (s *stepUp) reloadAndUseHeld(ctx context.Context, n *tokenRequest, read readFunc) (out outcome, done bool) {
 	if n.snap, out.Err = read(ctx, n.snap); out.Err == nil {
 		out.Value, n.scopes, out.Err = s.held.takeOrMissing(ctx, *n)
 	}
@@ -228,9 +228,9 @@ func (s *stepUp) reloadAndUseHeld(ctx context.Context, n *need, read readFunc) (
 type readFunc func(context.Context, session.Snapshot) (session.Snapshot, error)
 
 // ask runs the prompt, and returns the token that it got.
-func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline time.Time) outcome {
+func (s *stepUp) ask(ctx context.Context, n tokenRequest, offered []Credential, deadline time.Time) outcome {
 	requests := requestsPerStepUp
-	if binding.MinAge(n.binding) > 0 {
+	if approval.MinAge(n.binding) > 0 {
 		requests += requestsForDates
 	}
 	places, err := s.api.Reserve(retry.WithSoftDeadline(ctx, deadline), requests)
@@ -240,7 +240,7 @@ func (s *stepUp) ask(ctx context.Context, n need, offered []Credential, deadline
 	// If the Prompt calls Challenge.Verify, prompter.run returns the token. If it calls
 	// Begin and Client.Finish instead, the token goes to the store. A unique binding keeps
 	// other calls from taking it there.
-	n.binding = binding.Narrow(n.binding)
+	n.binding = approval.Narrow(n.binding)
 	ch := s.approvals.challenge(n.snap, n.subject, n.scopes, offered)
 	token, proved, err := s.prompter.run(ctx, ch, n.snap.User(), places)
 	if err == nil && !proved {

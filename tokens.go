@@ -5,15 +5,14 @@ import (
 	"log/slog"
 	"strings"
 
-	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/pace"
-	"github.com/stepup-go/stepup/internal/scopecache"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
 // need says which token a call needs.
-type need struct {
+type tokenRequest struct {
 	snap   session.Snapshot
 	scopes []Scope // one, except for Elevate and Check
 	subject
@@ -29,23 +28,23 @@ type need struct {
 }
 
 // want describes the held tokens that would meet n for one of its scopes.
-func (n *need) want(scope Scope) session.Want {
-	if binding.IsConfirm(n.binding) {
+func (n *tokenRequest) want(scope Scope) session.Want {
+	if approval.IsConfirm(n.binding) {
 		names := []string{n.binding}
 		for _, held := range n.snap.Tokens {
-			if binding.Serves(held.For, n.binding) {
+			if approval.Serves(held.For, n.binding) {
 				names = append(names, held.For)
 			}
 		}
 		return session.Want{Scope: confirmScope, For: names}
 	}
-	names := []string{"", n.binding, binding.Legacy(n.op.Action, n.op.Target)}
+	names := []string{"", n.binding, approval.ForLegacy(n.op.Action, n.op.Target)}
 	return session.Want{Scope: string(scope), For: names, Except: n.rejectedTokens}
 }
 
 // tokenScopes returns the scopes that a token must have to meet n.
-func (n *need) tokenScopes() []string {
-	if binding.IsConfirm(n.binding) {
+func (n *tokenRequest) tokenScopes() []string {
+	if approval.IsConfirm(n.binding) {
 		return []string{confirmScope}
 	}
 	return scopeNames(n.scopes)
@@ -62,7 +61,7 @@ type grant struct {
 // store, or remembers that the scope needs none.
 type heldTokens struct {
 	sessions *session.Manager
-	cache    *scopecache.Cache
+	cache    *scopeCache
 	log      *slog.Logger
 }
 
@@ -81,7 +80,7 @@ func (h *heldTokens) reusable(snap *session.Snapshot, scope Scope) (jwt string, 
 
 // takeOrMissing returns a held token for n, and those of n's scopes that still need a
 // step-up. Unless n.ahead is set, it takes a single-use token out of the store.
-func (h *heldTokens) takeOrMissing(ctx context.Context, n need) (g grant, missing []Scope, err error) {
+func (h *heldTokens) takeOrMissing(ctx context.Context, n tokenRequest) (g grant, missing []Scope, err error) {
 	for _, scope := range n.scopes {
 		var ok bool
 		if n.ahead {
@@ -97,13 +96,13 @@ func (h *heldTokens) takeOrMissing(ctx context.Context, n need) (g grant, missin
 }
 
 // take returns a held token for n, and removes it if it is single-use.
-func (h *heldTokens) take(ctx context.Context, n need, scope Scope) (grant, bool, error) {
+func (h *heldTokens) take(ctx context.Context, n tokenRequest, scope Scope) (grant, bool, error) {
 	token, ok, err := h.sessions.Tokens.Take(ctx, n.snap, n.want(scope))
 	return grant{Token: token, fromStore: token.SingleUse}, ok, err
 }
 
 // takeFinished takes the token that a prompt got through Finish, on any client of the store.
-func (h *heldTokens) takeFinished(ctx context.Context, n need) (token tokenstate.Token, err error) {
+func (h *heldTokens) takeFinished(ctx context.Context, n tokenRequest) (token tokenstate.Token, err error) {
 	snap, err := h.sessions.Reload(ctx, n.snap)
 	if err == nil {
 		token, _, err = h.sessions.Tokens.Take(ctx, snap, n.want(n.scopes[0]))

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/claims"
 	"github.com/stepup-go/stepup/internal/session"
 )
@@ -85,7 +85,7 @@ func (t *transport) send(r *session.Request, g *gate) (*http.Response, error) {
 			return nil, err
 		}
 	}
-	n := needOf(r, g, scope)
+	n := tokenRequestOf(r, g, scope)
 	n.forced = true
 	if token.JWT != "" {
 		// There is one resend, and what revoked this token has likely revoked those beside it.
@@ -104,13 +104,13 @@ func (t *transport) firstToken(r *session.Request, g *gate) (token grant, scope 
 	if g.uncertain == nil {
 		var ready bool
 		if token.JWT, ready = t.stepUp.held.reusable(&r.Snapshot, g.scope); !ready {
-			token, r.Snapshot, err = t.stepUp.obtain(r.Context(), needOf(r, g, g.scope))
+			token, r.Snapshot, err = t.stepUp.obtain(r.Context(), tokenRequestOf(r, g, g.scope))
 		}
 		return token, g.scope, err
 	}
 	// The route may not be gated at all, so it gets only a token that is held.
 	for _, scope := range g.uncertain {
-		if token, found, err := t.stepUp.held.take(r.Context(), needOf(r, g, scope), scope); found || err != nil {
+		if token, found, err := t.stepUp.held.take(r.Context(), tokenRequestOf(r, g, scope), scope); found || err != nil {
 			return token, scope, err
 		}
 	}
@@ -141,11 +141,11 @@ func (t *transport) sendWith(r *session.Request, scope Scope, token grant) (resp
 }
 
 // needOf describes the token that r needs.
-func needOf(r *session.Request, g *gate, scope Scope) need {
-	n := need{snap: r.Snapshot, scopes: []Scope{scope}, subject: g.subject}
+func tokenRequestOf(r *session.Request, g *gate, scope Scope) tokenRequest {
+	n := tokenRequest{snap: r.Snapshot, scopes: []Scope{scope}, subject: g.subject}
 	// Unless the call has named itself, a single-use token is bound to its route and body.
 	if g.binding == "" {
-		n.binding = binding.Request(&r.Request)
+		n.binding = approval.ForRequest(&r.Request)
 	}
 	return n
 }

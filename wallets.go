@@ -11,9 +11,9 @@ import (
 	"net/http"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/session"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
@@ -103,7 +103,7 @@ func (d Delegation) Format(f fmt.State, _ rune) {
 func (d Delegation) LogValue() slog.Value { return printed(d) }
 
 func (d Delegation) cleanAPIToken() (string, error) {
-	return clean.APIToken("stepup: Delegation.APIToken", d.APIToken)
+	return input.APIToken("stepup: Delegation.APIToken", d.APIToken)
 }
 
 // Room is a short session in which Dynamic's servers and the holder of a wallet's
@@ -145,7 +145,7 @@ type wallets struct {
 }
 
 func (w wallets) export(ctx context.Context, r ExportRequest) (*Room, error) {
-	id, err := clean.ID("stepup: ExportRequest.WalletID", r.WalletID)
+	id, err := input.ID("stepup: ExportRequest.WalletID", r.WalletID)
 	if err := cmp.Or(err, checkShown("ExportRequest.Description", r.Description)); err != nil {
 		return nil, err
 	}
@@ -158,7 +158,7 @@ func (w wallets) export(ctx context.Context, r ExportRequest) (*Room, error) {
 }
 
 func (w wallets) sign(ctx context.Context, r SignRequest) (*Room, error) {
-	id, err := clean.ID("stepup: SignRequest.WalletID", r.WalletID)
+	id, err := input.ID("stepup: SignRequest.WalletID", r.WalletID)
 	if err := cmp.Or(err, checkShown("SignRequest.Description", r.Description)); err != nil {
 		return nil, err
 	}
@@ -186,7 +186,7 @@ func (w wallets) sign(ctx context.Context, r SignRequest) (*Room, error) {
 	}
 
 	token, tokenErr := r.Delegation.cleanAPIToken()
-	key, keyErr := clean.Secret("stepup: Delegation.WalletAPIKey", r.Delegation.WalletAPIKey)
+	key, keyErr := input.Secret("stepup: Delegation.WalletAPIKey", r.Delegation.WalletAPIKey)
 	if err := errors.Join(tokenErr, keyErr); err != nil {
 		return nil, err
 	}
@@ -233,7 +233,7 @@ func (w wallets) openRoom(ctx context.Context, load func(context.Context) (sessi
 }
 
 func (w wallets) read(ctx context.Context, walletID string, d Delegation) (EmbeddedWallet, error) {
-	id, err := clean.ID("stepup: the wallet id", walletID)
+	id, err := input.ID("stepup: the wallet id", walletID)
 	if err != nil {
 		return EmbeddedWallet{}, err
 	}
@@ -279,7 +279,7 @@ func (w wallets) readDelegated(ctx context.Context, id string, d Delegation) (Em
 }
 
 func (w wallets) revoke(ctx context.Context, walletID string, d Delegation) error {
-	id, err := clean.ID("stepup: the wallet id", walletID)
+	id, err := input.ID("stepup: the wallet id", walletID)
 	if err != nil {
 		return err
 	}

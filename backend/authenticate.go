@@ -10,7 +10,7 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/clean"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/text"
 )
 
@@ -158,7 +158,7 @@ func (b *Backend) newClient(s *session, jwt, elevated string) *stepup.Client {
 		pageToken: readPageToken(elevated, s.userID),
 	}
 	// Wallets and passkeys sign the origin of the page, which is the session's audience.
-	if origin, err := clean.Origin(s.audience); err == nil {
+	if origin, err := input.Origin(s.audience); err == nil {
 		cfg.Origin = origin
 	}
 	client, err := stepup.New(cfg)

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/approval"
-	"github.com/stepup-go/stepup/internal/binding"
 )
 
 const (
@@ -36,7 +35,7 @@ func (g guesses) limit(ctx context.Context, c challengeV1, answer func() error) 
 	if err != nil {
 		return err
 	}
-	if binding.MinAge(saved.Binding) == 0 {
+	if approval.MinAge(saved.Binding) == 0 {
 		return answer()
 	}
 	if err := g.count(ctx); err != nil {

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup"
+	"github.com/stepup-go/stepup/internal/claims"
 	"github.com/stepup-go/stepup/internal/guard"
-	"github.com/stepup-go/stepup/internal/jwks"
 )
 
 const (
@@ -147,7 +147,7 @@ func (s *keySet) finishFetch(keys map[string]*rsa.PublicKey, err error) {
 // downloadKeys makes one request. It follows no redirect, because whoever
 // supplies the keys decides who is signed in.
 func downloadKeys(ctx context.Context, cfg *stepup.Config) (map[string]*rsa.PublicKey, error) {
-	url := cfg.BaseURL + "/sdk/" + cfg.EnvironmentID + "/" + jwks.Path
+	url := cfg.BaseURL + "/sdk/" + cfg.EnvironmentID + "/" + claims.KeySetPath
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return nil, err
@@ -171,7 +171,7 @@ func downloadKeys(ctx context.Context, cfg *stepup.Config) (map[string]*rsa.Publ
 }
 
 func parseKeys(r io.Reader) (map[string]*rsa.PublicKey, error) {
-	var set jwks.Set
+	var set claims.KeySet
 	if json.NewDecoder(r).Decode(&set) != nil {
 		return nil, errors.New("the reply is not a key set, or is over the limit of 1 MiB")
 	}

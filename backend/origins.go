@@ -7,8 +7,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/text"
 )
@@ -22,7 +22,7 @@ func cleanAudiences(cfg Config) ([]string, error) {
 	audiences := make([]string, len(given))
 	for i, audience := range given {
 		audience = text.Unquote(audience)
-		origin, notOrigin := clean.Origin(audience)
+		origin, notOrigin := input.Origin(audience)
 		switch {
 		case audience == "" || strings.Contains(audience, "*"):
 			return nil, errs.Invalid("backend: set Config.Client.Origin or Config.Audiences to " +

@@ -10,7 +10,6 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/approval"
-	"github.com/stepup-go/stepup/internal/binding"
 	"github.com/stepup-go/stepup/internal/claims"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -40,7 +39,7 @@ func (p *pageConfirms) offer(ctx context.Context, ch *stepup.Challenge, c *chall
 		return nil
 	}
 	saved, err := approval.ReadChallenge([]byte(c.StepUp))
-	if err != nil || saved.Binding != binding.Confirm(ch.Operation.Action, ch.Operation.Target) {
+	if err != nil || saved.Binding != approval.ForConfirm(ch.Operation.Action, ch.Operation.Target) {
 		return err
 	}
 	c.SpentID, err = p.spent.open(ctx, saved.SavedAt())

@@ -17,7 +17,6 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/claims"
-	"github.com/stepup-go/stepup/internal/jwks"
 )
 
 // maxSeen bounds how many JWTs are remembered, to save checking their signatures again.
@@ -33,7 +32,7 @@ type session struct {
 	signIn   string
 	audience string
 	expires  time.Time
-	key      jwks.Key
+	key      claims.Key
 }
 
 // verifier decides whether a JWT is a finished session of one app.
@@ -69,7 +68,7 @@ func newVerifier(cfg stepup.Config, audiences []string) *verifier {
 }
 
 func newParser(options ...jwt.ParserOption) *jwt.Parser {
-	strict := []jwt.ParserOption{jwt.WithValidMethods([]string{jwks.Algorithm}), jwt.WithStrictDecoding()}
+	strict := []jwt.ParserOption{jwt.WithValidMethods([]string{claims.Algorithm}), jwt.WithStrictDecoding()}
 	return jwt.NewParser(append(strict, options...)...)
 }
 
@@ -137,10 +136,10 @@ func (v *verifier) verifySignature(ctx context.Context, token string) (*claims.C
 
 // parseSigned returns the claims of a JWT that parser accepts, and the key that signed it.
 func (v *verifier) parseSigned(ctx context.Context, parser *jwt.Parser,
-	token string) (*claims.Claims, jwks.Key, error) {
+	token string) (*claims.Claims, claims.Key, error) {
 	var (
 		c      claims.Claims
-		key    jwks.Key
+		key    claims.Key
 		keyErr error
 	)
 	_, err := parser.ParseWithClaims(token, &c, func(t *jwt.Token) (any, error) {

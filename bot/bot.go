@@ -17,9 +17,9 @@ import (
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/delegation"
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/input"
 	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/mpc"
@@ -81,7 +81,7 @@ func (cfg Config) validate() error {
 	case cfg.Approve == nil:
 		return errs.Invalid("bot: Config.Approve is nil: it must say what the bot may sign")
 	}
-	_, err := clean.APIToken("bot: Config.APIToken", cfg.APIToken)
+	_, err := input.APIToken("bot: Config.APIToken", cfg.APIToken)
 	return err
 }
 
@@ -129,7 +129,7 @@ func (*Bot) Format(f fmt.State, _ rune) { fmt.Fprint(f, "bot.Bot") }
 // [delegation.ErrNotDelegated], as does Wallet's own for a wallet that is not in the
 // cache. If the store cannot be read, nothing is sent.
 func (b *Bot) Wallet(ctx context.Context, walletID string) (*wallet.Wallet, error) {
-	walletID = clean.Canonical(walletID)
+	walletID = input.Canonical(walletID)
 	if w, ok := b.wallets.Get(walletID); ok {
 		return w, nil
 	}
@@ -188,7 +188,7 @@ func (b *Bot) open(ctx context.Context, grant delegation.Grant) (*wallet.Wallet,
 // even if the store has failed or holds nothing. It is safe to repeat, so repeat it after
 // an error. If the owner delegates the wallet again later, that counts.
 func (b *Bot) Revoke(ctx context.Context, walletID string) error {
-	start, walletID := time.Now(), clean.Canonical(walletID)
+	start, walletID := time.Now(), input.Canonical(walletID)
 	userID, err := b.forget(ctx, walletID)
 	err = errors.Join(err, b.clients.shared.RevokeDelegation(ctx, walletID, b.cfg.APIToken))
 	log := b.log.With("wallet", text.Scrub(walletID), "user", userID, "duration", time.Since(start))

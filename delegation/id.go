@@ -4,8 +4,8 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/stepup-go/stepup/internal/clean"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/input"
 )
 
 var idPattern = regexp.MustCompile(`^[\w-]{1,128}$`)
@@ -18,6 +18,6 @@ var errWalletID = errs.Invalid("delegation: a wallet id must be 1 to 128 letters
 
 // cleanWalletID returns id in the one spelling under which it is stored.
 func cleanWalletID(id string) (string, bool) {
-	id = clean.Canonical(id)
+	id = input.Canonical(id)
 	return id, isID(id)
 }

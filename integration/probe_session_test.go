@@ -14,7 +14,6 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/backend"
 	"github.com/stepup-go/stepup/internal/claims"
-	"github.com/stepup-go/stepup/internal/jwks"
 	"github.com/stepup-go/stepup/internal/rig"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -149,8 +148,8 @@ func (p *prober) verification() error {
 
 // pageToken looks in an elevated token for what PageConfirms demands.
 func (p *prober) pageToken(token string) {
-	var set jwks.Set
-	p.raw("GET "+jwks.Path, "", &set)
+	var set claims.KeySet
+	p.raw("GET "+claims.KeySetPath, "", &set)
 	var read claims.Claims
 	_, err := jwt.ParseWithClaims(token, &read, func(parsed *jwt.Token) (any, error) {
 		for _, key := range set.SigningKeys() {
@@ -159,7 +158,7 @@ func (p *prober) pageToken(token string) {
 			}
 		}
 		return nil, errors.New("no published key has its kid")
-	}, jwt.WithValidMethods([]string{jwks.Algorithm}), jwt.WithExpirationRequired())
+	}, jwt.WithValidMethods([]string{claims.Algorithm}), jwt.WithExpirationRequired())
 	isSession := read.SessionID != "" && read.SingleUse == nil && read.SingleUseSnake == nil
 	hasClaims := read.Subject != "" && read.IssuedAt != nil && !isSession
 	p.judge("A69", err == nil && hasClaims, cmp.Or(err, errors.New("it lacks sub or iat, or looks like a session")))

@@ -7,10 +7,10 @@ import (
 	"strings"
 
 	"github.com/stepup-go/stepup"
-	"github.com/stepup-go/stepup/internal/dialing"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
+	"github.com/stepup-go/stepup/reauth/internal/dialing"
 )
 
 // EmailIdentity is an email address to sign in with or to link.

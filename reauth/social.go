@@ -15,8 +15,8 @@ import (
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/loopback"
+	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/internal/text"
-	"github.com/stepup-go/stepup/internal/tidy"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
@@ -154,7 +154,7 @@ func (m social) openAndPoll(ctx context.Context, p *stepup.Proof) (string, error
 }
 
 func (m social) openAndListen(ctx context.Context, p *stepup.Proof) (string, error) {
-	ctx, release := tidy.Hold(ctx) // until the port is free
+	ctx, release := queue.HoldForCleanup(ctx) // until the port is free
 	defer release()
 	state, _ := stateOf(p)
 	callback, err := listen(ctx, state)

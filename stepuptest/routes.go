@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/stepup-go/stepup/internal/cors"
+	"github.com/stepup-go/stepup/internal/loopback"
 )
 
 const (
@@ -145,8 +145,8 @@ func (s *Server) handler() http.Handler {
 		return nil, refuse(http.StatusNotFound, "", "No such environment or route")
 	}})
 	mux.HandleFunc("GET /provider/{provider}/authorize", s.serveProvider)
-	return cors.Allow(func(origin string) (listed bool) {
+	return loopback.AllowCORS(func(origin string) (listed bool) {
 		s.locked(func() { listed = slices.Contains(s.settings.Origins, origin) })
-		return listed || cors.IsLoopback(origin)
+		return listed || loopback.IsOrigin(origin)
 	}, mux)
 }

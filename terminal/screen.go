@@ -9,8 +9,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/stepup-go/stepup/internal/tidy"
-	"github.com/stepup-go/stepup/internal/turn"
+	"github.com/stepup-go/stepup/internal/queue"
 )
 
 var (
@@ -21,7 +20,7 @@ var (
 )
 
 // A process has one terminal, however many clients it has.
-var turns turn.Set
+var turns queue.Turns
 
 // screen is the terminal, held for one dialogue.
 type screen struct {
@@ -76,7 +75,7 @@ func (s *screen) say(format string, args ...any) { _, _ = fmt.Fprintf(s.out, for
 // read returns one line. However it ends, the terminal is as it was, and
 // nothing is left reading from it.
 func (s *screen) read(ctx context.Context, label string, hidden bool) (line string, err error) {
-	ctx, release := tidy.Hold(ctx)
+	ctx, release := queue.HoldForCleanup(ctx)
 	defer release()
 	if err := ctx.Err(); err != nil {
 		return "", err

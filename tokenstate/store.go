@@ -8,7 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/stepup-go/stepup/internal/turn"
+	"github.com/stepup-go/stepup/internal/queue"
 )
 
 // Store keeps the State of one user in one environment. Every method must be
@@ -61,7 +61,7 @@ var (
 type Memory struct {
 	writing sync.Mutex
 	state   atomic.Pointer[State]
-	turns   turn.Set
+	turns   queue.Turns
 }
 
 // Load implements Store.

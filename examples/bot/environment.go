@@ -19,8 +19,8 @@ type environment struct {
 	address string // where the bot listens
 	relay   string // where Dynamic's MPC library joins rooms
 
-	rounds int // 0 goes on until SIGTERM
-	pause time.Duration // between rounds
+	rounds int           // 0 goes on until SIGTERM
+	pause  time.Duration // between rounds
 
 	// beforeRound plays the wallets' owners.
 	beforeRound   func(ctx context.Context, n int, webhookURL string) error
@@ -66,7 +66,7 @@ func realEnvironment() (*environment, error) {
 		},
 		address:     cmp.Or(os.Getenv("DYNAMIC_WEBHOOK_ADDRESS"), "127.0.0.1:8080"),
 		relay:       os.Getenv("DYNAMIC_RELAY"),
-		pause: 2 * time.Second,
+		pause:       2 * time.Second,
 		beforeRound: func(context.Context, int, string) error { return nil },
 		report:      func() {},
 		close:       func() {},

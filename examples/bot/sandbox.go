@@ -58,8 +58,8 @@ func sandboxEnvironment(singleUse bool) (*environment, error) {
 		},
 		address:     "127.0.0.1:0",
 		relay:       strings.Split(sandbox.BaseURL, "/")[2], // so that -node reaches no other machine
-		rounds: 4,
-		pause: 200 * time.Millisecond,
+		rounds:      4,
+		pause:       200 * time.Millisecond,
 		beforeRound: w.beforeRound,
 		report:      w.report,
 		close: func() {

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/rewind"
+	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
@@ -108,7 +108,7 @@ func peekFailure(ctx context.Context, resp *http.Response) Failure {
 	ctx, cancel := context.WithTimeout(ctx, failureTimeout)
 	defer cancel()
 	var head []byte
-	head, resp.Body = rewind.Peek(ctx, resp.Body, maxFailure)
+	head, resp.Body = retry.Peek(ctx, resp.Body, maxFailure)
 	return Failure{wire.ParseFailure(decompress(head, resp.Header.Get("Content-Encoding")))}
 }
 

@@ -9,7 +9,6 @@ import (
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/pace"
 	"github.com/stepup-go/stepup/internal/retry"
-	"github.com/stepup-go/stepup/internal/rewind"
 )
 
 // The headers that carry credentials, and the prefixes of their values.
@@ -36,7 +35,7 @@ type Request struct {
 	// Route is the path's row in the table of routes, and IDs is the ids in the path.
 	Route *Route
 	IDs   string
-	Body  rewind.Body
+	Body  retry.Body
 	// Caller is what the request's own headers say about who is asking.
 	Caller CallerAuth
 
@@ -85,7 +84,7 @@ func (r *Request) Open(req *http.Request, area Area, path string) (err error) {
 	r.HTTP, r.Area, r.Path = req, area, path
 	r.Route, r.IDs = findRoute(area, r.Method(), path)
 	r.Caller = callerAuthOf(req.Header)
-	if r.Body, err = rewind.Of(req); err != nil {
+	if r.Body, err = retry.BodyOf(req); err != nil {
 		return fmt.Errorf("stepup: %w", err)
 	}
 	return nil

@@ -13,7 +13,6 @@ import (
 
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/retry"
-	"github.com/stepup-go/stepup/internal/sse"
 	"github.com/stepup-go/stepup/internal/text"
 	"github.com/stepup-go/stepup/internal/wire"
 )
@@ -28,7 +27,7 @@ func StreamHeader() http.Header {
 // server answered in plain JSON.
 func (r *Reply) Room() (room wire.Room, stream *Stream, err error) {
 	if r.mediaType() == "text/event-stream" {
-		stream = &Stream{reply: r, events: sse.NewReader(r.Body), ended: make(chan struct{})}
+		stream = &Stream{reply: r, events: wire.NewEventReader(r.Body), ended: make(chan struct{})}
 		if room, err = stream.next(); errors.Is(err, io.EOF) {
 			err = r.unknownOutcome(errors.New("the event stream ended before a room opened"))
 		}
@@ -64,7 +63,7 @@ func decodeRoom(r *Reply, data []byte) (room wire.Room, err error) {
 // for concurrent use.
 type Stream struct {
 	reply  *Reply
-	events *sse.Reader
+	events *wire.EventReader
 	closed atomic.Bool
 
 	watch sync.Once

@@ -1,13 +1,16 @@
-// Package approval has what the root package and backend must agree on about Confirm:
-// how an approval is held, and what a saved challenge says about its operation.
+// Package approval ties a proof to the one call that the person approved.
+//
+// A binding is the name of that call, and goes in tokenstate.Token.For. Each kind has its
+// own first word, so that a name of one kind never equals a name of another. The package
+// also has what the root and backend must agree on about Confirm: how its approval is held,
+// and what a saved challenge says about its operation.
 package approval
 
 import (
 	"crypto/rand"
 	"time"
 
-	"github.com/stepup-go/stepup/internal/binding"
-	"github.com/stepup-go/stepup/internal/saved"
+	"github.com/stepup-go/stepup/internal/stored"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
@@ -31,13 +34,13 @@ func New(name string, now time.Time) tokenstate.Token {
 }
 
 // ChallengeFormat is the format of stepup.Challenge.Save.
-var ChallengeFormat = saved.Format{Name: "saved challenge", Letter: "c", Newest: 2}
+var ChallengeFormat = stored.TextFormat{Name: "saved challenge", Letter: "c", Newest: 2}
 
 // Version returns the version of a saved challenge or a pending proof with this binding.
 // It is 2 under ConfirmMinAge, so that a release which would not apply the age refuses
 // the text.
 func Version(name string) int {
-	if binding.MinAge(name) > 0 {
+	if MinAge(name) > 0 {
 		return 2
 	}
 	return 1
@@ -58,7 +61,7 @@ func ReadChallenge(text []byte) (c Challenge, err error) {
 	return c, err
 }
 
-// Version implements saved.Value.
+// Version implements stored.Value.
 func (c Challenge) Version() int { return Version(c.Binding) }
 
 // SavedAt returns the second at which the challenge was saved, on Dynamic's clock.

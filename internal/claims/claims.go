@@ -1,4 +1,5 @@
-// Package claims reads Dynamic's JWTs.
+// Package claims reads Dynamic's JWTs, and the key set in which an environment publishes
+// the keys that sign them.
 //
 // Parse checks no signature, so a claim is never a reason to trust a JWT. The client
 // reads claims only to know when to present a token.

@@ -1,4 +1,4 @@
-// Package loopback knows which hosts are this machine.
+// Package loopback knows which hosts are this machine, and lets pages there call the sandbox.
 package loopback
 
 import "net/netip"

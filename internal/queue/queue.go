@@ -14,7 +14,6 @@ import (
 	"sync"
 
 	"github.com/stepup-go/stepup/internal/guard"
-	"github.com/stepup-go/stepup/internal/tidy"
 )
 
 // Job is what one caller waits for.
@@ -63,7 +62,7 @@ type line[T any] struct {
 	owner     *waiter[T]
 	exclusive bool
 	cancel    context.CancelFunc
-	cleanup   *tidy.Group
+	cleanup   *cleanup
 }
 
 type waiter[T any] struct {
@@ -76,7 +75,7 @@ type waiter[T any] struct {
 type result[T any] struct {
 	value   T
 	err     error
-	cleanup *tidy.Group // set if a run was cut short, and may be restoring a terminal
+	cleanup *cleanup // set if a run was cut short, and may be restoring a terminal
 }
 
 // Do waits for f, which callers with the same group share.
@@ -89,7 +88,7 @@ func (q *Queue[T]) Do(ctx context.Context, group string, f func(context.Context)
 
 // Wait puts job in line, and returns when a run has served it or ctx has ended.
 func (q *Queue[T]) Wait(ctx context.Context, job Job[T]) (value T, err error) {
-	defer tidy.Relay(ctx)() // the caller may itself be a run of another queue
+	defer relayCleanup(ctx)() // the caller may itself be a run of another queue
 	if err := ctx.Err(); err != nil {
 		return value, err
 	}
@@ -186,10 +185,10 @@ func (q *Queue[T]) next(l *line[T]) (ctx context.Context, owner *waiter[T]) {
 		return nil, nil
 	}
 	owner = l.waiters.Front().Value.(*waiter[T])
-	l.owner, l.cleanup = owner, new(tidy.Group)
+	l.owner, l.cleanup = owner, new(cleanup)
 	l.exclusive = owner.Exclusive != nil && owner.Exclusive()
 	ctx, l.cancel = context.WithCancel(context.WithoutCancel(owner.ctx))
-	return tidy.With(ctx, l.cleanup), owner
+	return withCleanup(ctx, l.cleanup), owner
 }
 
 // finish hands out an outcome, and reports whether the owner took a value.

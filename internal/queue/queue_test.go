@@ -11,7 +11,6 @@ import (
 	"testing/synctest"
 
 	"github.com/stepup-go/stepup/internal/queue"
-	"github.com/stepup-go/stepup/internal/tidy"
 )
 
 type outcome = queue.Outcome[int]
@@ -108,7 +107,7 @@ func TestCallerWaitsForItsRunToTidyUpOnlyIfThatWillEnd(t *testing.T) {
 			tidied := make(chan struct{})
 			defer close(tidied)
 			prompt := func(ctx context.Context) (int, error) {
-				_, release := tidy.Hold(ctx)
+				_, release := queue.HoldForCleanup(ctx)
 				defer release()
 				<-tidied
 				return 0, nil

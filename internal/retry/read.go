@@ -1,5 +1,5 @@
-// Package retry retries reads, keeps writes from being sent twice, and puts a
-// deadline on each attempt.
+// Package retry retries reads, keeps writes from being sent twice, puts a deadline on
+// each attempt, and lets a request's body be sent again.
 package retry
 
 import (

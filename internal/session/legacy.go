@@ -7,7 +7,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 
 	"github.com/stepup-go/stepup/internal/api"
-	"github.com/stepup-go/stepup/internal/jwks"
+	"github.com/stepup-go/stepup/internal/claims"
 	"github.com/stepup-go/stepup/internal/lineage"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -40,8 +40,8 @@ func adoptIfLegacy(ctx context.Context, store *store, remote remote, seen record
 	if !seen.mayAdopt(s) {
 		return nil
 	}
-	var set jwks.Set
-	call := api.Call{Method: http.MethodGet, Path: jwks.Path, Out: &set}
+	var set claims.KeySet
+	call := api.Call{Method: http.MethodGet, Path: claims.KeySetPath, Out: &set}
 	if _, err := remote.api.Do(ctx, call); err != nil || !isSignedBy(set, s) {
 		return err
 	}
@@ -52,12 +52,12 @@ func adoptIfLegacy(ctx context.Context, store *store, remote remote, seen record
 }
 
 // isSignedBy checks only the signature of s, which may have expired.
-func isSignedBy(set jwks.Set, s *Session) bool {
+func isSignedBy(set claims.KeySet, s *Session) bool {
 	var keys jwt.VerificationKeySet
 	for _, key := range set.SigningKeys() {
 		keys.Keys = append(keys.Keys, key.Public)
 	}
 	_, err := jwt.Parse(s.JWT(), func(*jwt.Token) (any, error) { return keys, nil },
-		jwt.WithValidMethods([]string{jwks.Algorithm}), jwt.WithoutClaimsValidation())
+		jwt.WithValidMethods([]string{claims.Algorithm}), jwt.WithoutClaimsValidation())
 	return err == nil
 }

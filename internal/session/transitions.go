@@ -3,7 +3,7 @@ package session
 import (
 	"errors"
 
-	"github.com/stepup-go/stepup/internal/binding"
+	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/lineage"
 	"github.com/stepup-go/stepup/tokenstate"
 )
@@ -98,7 +98,7 @@ func replaceSession(state tokenstate.State, next *Session, newID string) tokenst
 // Confirm does not outlast the session that made it, which may have been revoked.
 func applySignIn(state tokenstate.State, next *Session, newID string) tokenstate.State {
 	for _, token := range state.Tokens {
-		if binding.IsConfirm(token.For) {
+		if approval.IsConfirm(token.For) {
 			state.Remove(token.JWT)
 		}
 	}

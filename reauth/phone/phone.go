@@ -9,9 +9,9 @@ import (
 
 	"github.com/nyaruka/phonenumbers"
 
-	"github.com/stepup-go/stepup/internal/dialing"
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/reauth"
+	"github.com/stepup-go/stepup/reauth/internal/dialing"
 )
 
 // Parse reads a number in a national or an international form, such as

@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"github.com/stepup-go/stepup/internal/errs"
-	"github.com/stepup-go/stepup/internal/storekey"
-	"github.com/stepup-go/stepup/internal/turn"
+	"github.com/stepup-go/stepup/internal/queue"
+	"github.com/stepup-go/stepup/internal/stored"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
@@ -54,13 +54,13 @@ type Store struct {
 	client  *client
 	cache   cache
 	poller  poller
-	syncing turn.Set // held by whoever changes the cache's record
+	syncing queue.Turns // held by whoever changes the cache's record
 }
 
 // New checks cfg and returns a store. It does not touch the keyring. Its errors
 // match stepup.ErrInvalidInput.
 func New(cfg Config) (*Store, error) {
-	name, err := storekey.For(cfg.EnvironmentID, cfg.Account)
+	name, err := stored.AccountName(cfg.EnvironmentID, cfg.Account)
 	if err != nil {
 		return nil, errs.Invalid("keyring: %w", err)
 	}

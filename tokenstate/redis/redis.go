@@ -14,9 +14,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/internal/redisconn"
-	"github.com/stepup-go/stepup/internal/storekey"
-	"github.com/stepup-go/stepup/internal/turn"
+	"github.com/stepup-go/stepup/internal/stored"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
@@ -41,7 +41,7 @@ type Store struct {
 	conn   *redisconn.Conn
 	prefix string // has a hash tag, which keeps the account's keys in one Cluster slot
 	cipher redisconn.Cipher
-	local  turn.Set // so that only one of this Store's callers contends in Redis
+	local  queue.Turns // so that only one of this Store's callers contends in Redis
 
 	// lastSeen is the sealed value that this Store last read or wrote. It is only a
 	// guess at what Redis holds now, which saves Update a read when it is right.
@@ -51,7 +51,7 @@ type Store struct {
 // New checks cfg and returns a store. It sends no command. Its errors match
 // stepup.ErrInvalidInput.
 func New(cfg Config) (*Store, error) {
-	name, err := storekey.For(cfg.EnvironmentID, cfg.Account)
+	name, err := stored.AccountName(cfg.EnvironmentID, cfg.Account)
 	if err != nil {
 		return nil, errs.Invalid("redis: %w", err)
 	}

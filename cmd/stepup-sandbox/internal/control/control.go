@@ -5,7 +5,7 @@ package control
 import (
 	"net/http"
 
-	"github.com/stepup-go/stepup/internal/cors"
+	"github.com/stepup-go/stepup/internal/loopback"
 	"github.com/stepup-go/stepup/stepuptest"
 )
 
@@ -67,5 +67,5 @@ func Handler(cfg Config) http.Handler {
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		writeError(w, notFound("control route"))
 	})
-	return cors.Allow(cors.IsLoopback, guard{cfg.Token, mux})
+	return loopback.AllowCORS(loopback.IsOrigin, guard{cfg.Token, mux})
 }

@@ -5,7 +5,7 @@ import (
 	"mime"
 	"net/http"
 
-	"github.com/stepup-go/stepup/internal/cors"
+	"github.com/stepup-go/stepup/internal/loopback"
 )
 
 // guard keeps other sites out. Any page that a developer has open can send
@@ -27,7 +27,7 @@ func (g guard) check(req *http.Request) error {
 	switch {
 	case fromAnotherSite(req):
 		return refusal{http.StatusForbidden, "only a page on a loopback origin may use the control routes"}
-	case g.token == "" && !cors.IsLoopback("http://"+req.Host):
+	case g.token == "" && !loopback.IsOrigin("http://"+req.Host):
 		// A site that points its own name at loopback sends no Origin with a GET,
 		// but its name is still in Host. With a token, containers use any name.
 		return refusal{http.StatusForbidden, "address the control routes as localhost or by a loopback address"}
@@ -41,7 +41,7 @@ func (g guard) check(req *http.Request) error {
 
 func fromAnotherSite(req *http.Request) bool {
 	if origin := req.Header.Get("Origin"); origin != "" {
-		return !cors.IsLoopback(origin)
+		return !loopback.IsOrigin(origin)
 	}
 	return req.Header.Get("Sec-Fetch-Site") == "cross-site" // an image, a script or a link
 }

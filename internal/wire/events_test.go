@@ -1,4 +1,4 @@
-package sse_test
+package wire_test
 
 import (
 	"errors"
@@ -9,12 +9,12 @@ import (
 	"testing/iotest"
 
 	"github.com/stepup-go/stepup/internal/rig"
-	"github.com/stepup-go/stepup/internal/sse"
+	"github.com/stepup-go/stepup/internal/wire"
 )
 
 func readAll(r io.Reader) (string, error) {
 	var all strings.Builder
-	for events := sse.NewReader(r); ; {
+	for events := wire.NewEventReader(r); ; {
 		event, err := events.Next()
 		if err != nil {
 			return all.String(), err
@@ -53,9 +53,9 @@ func TestEventLimit(t *testing.T) {
 	line := "data:" + strings.Repeat("x", 1<<19-5) + "\n"
 	for stream, want := range map[string]error{
 		line + line + "\n" + line + line + "\n":  io.EOF,
-		line + "x\n" + line + "\n":               sse.ErrTooLarge,
+		line + "x\n" + line + "\n":               wire.ErrEventTooLarge,
 		strings.Repeat(": keep-alive\n", 200000): io.EOF,
-		":" + strings.Repeat("x", 1<<20):         sse.ErrTooLarge,
+		":" + strings.Repeat("x", 1<<20):         wire.ErrEventTooLarge,
 	} {
 		rig.Is(t, rig.Err(readAll(strings.NewReader(stream))), want)
 	}

@@ -1,26 +1,23 @@
-// Package cors lets pages call the sandbox from a browser.
-package cors
+package loopback
 
 import (
 	"net/http"
 	"net/url"
-
-	"github.com/stepup-go/stepup/internal/loopback"
 )
 
-// IsLoopback reports whether origin is that of a page on this machine.
-func IsLoopback(origin string) bool {
+// IsOrigin reports whether origin is that of a page on this machine.
+func IsOrigin(origin string) bool {
 	u, err := url.Parse(origin)
 	if err != nil || origin != "http://"+u.Host && origin != "https://"+u.Host {
 		return false
 	}
-	return loopback.Is(u.Hostname())
+	return Is(u.Hostname())
 }
 
-// Allow lets the pages whose origin is allowed send any request to next, with
+// AllowCORS lets the pages whose origin is allowed send any request to next, with
 // cookies, and read the reply. It answers every preflight itself. Other origins
 // get no CORS headers, but their simple requests do reach next.
-func Allow(allowed func(origin string) bool, next http.Handler) http.Handler {
+func AllowCORS(allowed func(origin string) bool, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		origin, header := req.Header.Get("Origin"), w.Header()
 		ok := origin != "" && allowed(origin)

@@ -1,5 +1,4 @@
-// Package maillink reads a link that has come through a mail filter. It makes no request.
-package maillink
+package input
 
 import (
 	"net/url"
@@ -16,9 +15,9 @@ var (
 	dashEscape = regexp.MustCompile(`-([0-9A-F]{2})`)
 )
 
-// Param returns a query parameter of link, or of the link that a filter has put
+// LinkParam returns a query parameter of link, or of the link that a filter has put
 // inside its own URL. It returns an empty string if there is none.
-func Param(link, name string) string {
+func LinkParam(link, name string) string {
 	link = strings.Trim(link, "<>")
 	for range maxWraps {
 		if _, rest, found := strings.Cut(link, name+"="); found {

@@ -1,8 +1,9 @@
-// Package clean tidies and checks the values that an app configures or pastes.
+// Package input checks the values that an app configures or pastes, and returns them in
+// their usual form.
 //
 // Its errors match ErrInvalidInput. They never quote a value, since a secret in the
 // wrong field is the likeliest mistake.
-package clean
+package input
 
 import (
 	"net/http"

@@ -1,5 +1,6 @@
-// Package saved writes a value as versioned text that is safe in a URL.
-package saved
+// Package stored has what the stored formats share: versioned text that is safe in a URL,
+// and the name of one user's place in a store.
+package stored
 
 import (
 	"encoding/base64"
@@ -13,8 +14,8 @@ import (
 
 const maxSize = 64 << 10
 
-// Format is a letter, a version, a dot, and then base64url of JSON.
-type Format struct {
+// TextFormat is a letter, a version, a dot, and then base64url of JSON.
+type TextFormat struct {
 	Name   string // for errors
 	Letter string
 	Newest int // Decode reads the versions from 1 to this
@@ -24,10 +25,10 @@ type Format struct {
 // earlier releases read all that they can.
 type Value interface{ Version() int }
 
-func (f Format) prefix(version int) string { return f.Letter + strconv.Itoa(version) + "." }
+func (f TextFormat) prefix(version int) string { return f.Letter + strconv.Itoa(version) + "." }
 
 // Encode returns v as text. It fails if Decode would refuse the text.
-func (f Format) Encode(v Value) ([]byte, error) {
+func (f TextFormat) Encode(v Value) ([]byte, error) {
 	plain, err := json.Marshal(v)
 	if err != nil {
 		return nil, err
@@ -40,7 +41,7 @@ func (f Format) Encode(v Value) ([]byte, error) {
 }
 
 // Decode fills v from text that Encode made.
-func (f Format) Decode(data []byte, v Value) error {
+func (f TextFormat) Decode(data []byte, v Value) error {
 	if len(data) > maxSize {
 		return f.errTooLarge()
 	}
@@ -61,6 +62,6 @@ func (f Format) Decode(data []byte, v Value) error {
 	return errs.Invalid("stepup: the text is not a %s, or is from a newer release", f.Name)
 }
 
-func (f Format) errTooLarge() error {
+func (f TextFormat) errTooLarge() error {
 	return errs.Invalid("stepup: the %s is over the limit of 64 KiB", f.Name)
 }

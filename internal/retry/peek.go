@@ -1,4 +1,4 @@
-package rewind
+package retry
 
 import (
 	"context"

@@ -1,10 +1,10 @@
-package maillink_test
+package input_test
 
 import (
 	"net/url"
 	"testing"
 
-	"github.com/stepup-go/stepup/internal/maillink"
+	"github.com/stepup-go/stepup/internal/input"
 )
 
 func TestParamIsFoundInsideAFiltersURL(t *testing.T) {
@@ -19,12 +19,12 @@ func TestParamIsFoundInsideAFiltersURL(t *testing.T) {
 		"with dashes":    "https://filter.example/v2/url?u=https-3A__app.example_-3Ftoken-3DT0k.e-5Fn-2Dx-252By-26b-3D2&d=Dw",
 		"in underscores": "https://filter.example/v3/__https://app.example/?token=T0k.e_n-x%2By__;!!AbC$",
 	} {
-		if got := maillink.Param(wrapped, "token"); got != "T0k.e_n-x+y" {
+		if got := input.LinkParam(wrapped, "token"); got != "T0k.e_n-x+y" {
 			t.Errorf("%s: got %q", name, got)
 		}
 	}
 	for _, opaque := range []string{"https://filter.example/s/AbCd", "https://app.example/?token", "https://app.example/?token=%zz"} {
-		if got := maillink.Param(opaque, "token"); got != "" {
+		if got := input.LinkParam(opaque, "token"); got != "" {
 			t.Errorf("%s: got %q", opaque, got)
 		}
 	}

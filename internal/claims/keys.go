@@ -1,6 +1,4 @@
-// Package jwks reads the JSON Web Key Set in which an environment publishes the
-// keys that sign its JWTs.
-package jwks
+package claims
 
 import (
 	"cmp"
@@ -11,16 +9,16 @@ import (
 )
 
 const (
-	// Path is the route of the key set, relative to the environment.
-	Path = ".well-known/jwks"
+	// KeySetPath is the route of the key set, relative to the environment.
+	KeySetPath = ".well-known/jwks"
 	// Algorithm is the only one with which Dynamic signs.
 	Algorithm = "RS256"
 
 	minKeyBits = 2048
 )
 
-// Set is the JSON of a key set.
-type Set struct {
+// KeySet is the JSON of a key set.
+type KeySet struct {
 	Keys []struct{ Kid, Kty, Alg, Use, N, E string }
 }
 
@@ -31,7 +29,7 @@ type Key struct {
 }
 
 // SigningKeys returns the keys that are for RS256 and have at least 2048 bits.
-func (s Set) SigningKeys() (keys []Key) {
+func (s KeySet) SigningKeys() (keys []Key) {
 	for _, k := range s.Keys {
 		n, e := parseNumber(k.N), parseNumber(k.E)
 		signs := k.Kty == "RSA" && cmp.Or(k.Alg, Algorithm) == Algorithm && cmp.Or(k.Use, "sig") == "sig"

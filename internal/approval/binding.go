@@ -1,7 +1,4 @@
-// Package binding names the one call that a single-use token was approved for. The
-// names go in tokenstate.Token.For. Each kind has its own first word, so that a name
-// of one kind never equals a name of another.
-package binding
+package approval
 
 import (
 	"crypto/rand"
@@ -19,10 +16,10 @@ import (
 // maxCanonical is the size of the largest body that is parsed as JSON.
 const maxCanonical = 8 << 20
 
-// Request names a request by its route and its body, so the name covers both what
+// ForRequest names a request by its route and its body, so the name covers both what
 // it acts on and any message that it signs. The route's volatile field is
 // left out, since a repeated call has another value there.
-func Request(r *api.Request) string {
+func ForRequest(r *api.Request) string {
 	if !r.Body.Resendable() {
 		return Unique() // the body cannot be read twice, so no later call can be shown to equal it
 	}
@@ -43,11 +40,11 @@ func Request(r *api.Request) string {
 	return "request:" + digest(strconv.Itoa(int(r.Area)), r.String(), r.HTTP.URL.RawQuery, string(content))
 }
 
-// Link names the linking of the credential that has these fields.
-func Link(fields ...string) string { return "link:" + digest(fields...) }
+// ForLink names the linking of the credential that has these fields.
+func ForLink(fields ...string) string { return "link:" + digest(fields...) }
 
-// Confirm names an operation of the app's own.
-func Confirm(action, target string) string { return confirmPrefix + digest(action, target) }
+// ForConfirm names an operation of the app's own.
+func ForConfirm(action, target string) string { return confirmPrefix + digest(action, target) }
 
 const confirmPrefix = "confirm:"
 
@@ -94,9 +91,9 @@ func Unique() string { return "unique:" + rand.Text() }
 // Narrow returns a name of the same kind as name, which no other call has.
 func Narrow(name string) string { return name + "/" + Unique() }
 
-// Legacy is the name that the first release gave an operation. It is never written
+// ForLegacy is the name that the first release gave an operation. It is never written
 // now, and is read so that an approval from before an upgrade still serves.
-func Legacy(action, target string) string { return action + " " + strconv.Quote(target) }
+func ForLegacy(action, target string) string { return action + " " + strconv.Quote(target) }
 
 func digest(parts ...string) string {
 	hash := sha256.New()

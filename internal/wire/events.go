@@ -1,5 +1,4 @@
-// Package sse reads server-sent events, as the HTML standard defines them.
-package sse
+package wire
 
 import (
 	"bufio"
@@ -11,8 +10,8 @@ import (
 // MaxEvent bounds the lines of one event together, line ends aside.
 const MaxEvent = 1 << 20
 
-// ErrTooLarge is returned for an event over MaxEvent.
-var ErrTooLarge = errors.New("an event is over the limit of 1 MiB")
+// ErrEventTooLarge is returned for an event over MaxEvent.
+var ErrEventTooLarge = errors.New("an event is over the limit of 1 MiB")
 
 // Event is one event of a stream.
 type Event struct {
@@ -20,20 +19,22 @@ type Event struct {
 	Data []byte
 }
 
-// Reader reads events from a stream.
-type Reader struct {
+// EventReader reads events from a stream.
+type EventReader struct {
 	in      *bufio.Reader
 	line    []byte
 	started bool // the first line, which may have a byte-order mark, has been read
 	afterCR bool // the last line ended in CR, so an LF that follows is part of its end
 }
 
-// NewReader returns a Reader that reads from r.
-func NewReader(r io.Reader) *Reader { return &Reader{in: bufio.NewReaderSize(r, 512)} }
+// NewEventReader returns a Reader that reads from r.
+func NewEventReader(r io.Reader) *EventReader {
+	return &EventReader{in: bufio.NewReaderSize(r, 512)}
+}
 
 // Next returns the next event, or io.EOF at the end of the stream. An event
 // that the stream cuts short is discarded.
-func (r *Reader) Next() (Event, error) {
+func (r *EventReader) Next() (Event, error) {
 	var event Event
 	size := 0
 	for {
@@ -64,7 +65,7 @@ func (r *Reader) Next() (Event, error) {
 }
 
 // readLine never looks past a CR, since the stream may stay open and silent after it.
-func (r *Reader) readLine(limit int) ([]byte, error) {
+func (r *EventReader) readLine(limit int) ([]byte, error) {
 	r.line = r.line[:0]
 	for {
 		b, err := r.in.ReadByte()
@@ -82,7 +83,7 @@ func (r *Reader) readLine(limit int) ([]byte, error) {
 			}
 			return r.line, nil
 		case len(r.line) >= limit:
-			return nil, ErrTooLarge
+			return nil, ErrEventTooLarge
 		default:
 			r.line = append(r.line, b)
 		}

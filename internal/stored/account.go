@@ -1,5 +1,4 @@
-// Package storekey names one user's place in a shared store.
-package storekey
+package stored
 
 import (
 	"errors"
@@ -11,9 +10,9 @@ import (
 
 const maxName = 256
 
-// For returns "environment:account", each part escaped as in a URL's query, so
+// AccountName returns "environment:account", each part escaped as in a URL's query, so
 // that no two accounts share a name and none has a brace, a slash or a space.
-func For(environmentID, account string) (string, error) {
+func AccountName(environmentID, account string) (string, error) {
 	environmentID = strings.ToLower(text.Trim(environmentID))
 	name := url.QueryEscape(environmentID) + ":" + url.QueryEscape(account)
 	switch {

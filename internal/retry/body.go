@@ -1,5 +1,4 @@
-// Package rewind lets a request's body be sent more than once.
-package rewind
+package retry
 
 import (
 	"bytes"
@@ -20,9 +19,9 @@ type Body struct {
 	streamed bool
 }
 
-// Of takes over req's body, which it buffers if req cannot rewind it. On an error
+// BodyOf takes over req's body, which it buffers if req cannot rewind it. On an error
 // the body has been closed.
-func Of(req *http.Request) (Body, error) {
+func BodyOf(req *http.Request) (Body, error) {
 	switch {
 	case req.Body == nil || req.Body == http.NoBody:
 		return Body{}, nil

@@ -1,5 +1,4 @@
-// Package turn provides locks whose waiters can give up.
-package turn
+package queue
 
 import (
 	"context"
@@ -7,9 +6,9 @@ import (
 	"sync"
 )
 
-// Set is a small family of named locks. Its zero value is ready to use, and a
+// Turns is a small family of named locks. Its zero value is ready to use, and a
 // lock that nobody wants takes no memory.
-type Set struct {
+type Turns struct {
 	mu    sync.Mutex
 	locks []*lock
 }
@@ -22,7 +21,7 @@ type lock struct {
 
 // Take waits for the named lock, in order of arrival, until ctx ends. Calling
 // release more than once is harmless.
-func (s *Set) Take(ctx context.Context, name string) (release func(), err error) {
+func (s *Turns) Take(ctx context.Context, name string) (release func(), err error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -36,7 +35,7 @@ func (s *Set) Take(ctx context.Context, name string) (release func(), err error)
 	}
 }
 
-func (s *Set) join(name string) *lock {
+func (s *Turns) join(name string) *lock {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	i := slices.IndexFunc(s.locks, func(l *lock) bool { return l.name == name })
@@ -47,7 +46,7 @@ func (s *Set) join(name string) *lock {
 	return s.locks[i]
 }
 
-func (s *Set) leave(l *lock) {
+func (s *Turns) leave(l *lock) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if l.users--; l.users == 0 {
