@@ -16,9 +16,6 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// confirmScope is the scope of an approval for Confirm, which is held like a token.
-const confirmScope = approval.Scope
-
 // approvals makes the challenges of step-ups, and the flows that answer them.
 type approvals struct {
 	env     *proofEnv
@@ -66,6 +63,8 @@ type approvalFlow struct {
 	prompt  *openPrompt // nil for a proof outside a prompt, and for the second half of a split one
 	chosen  Credential  // what the proof is to prove
 }
+
+func (f *approvalFlow) choose(cred Credential) { f.chosen = cred }
 
 func (f *approvalFlow) describe(v *pendingV1) { v.User, v.For = f.snap.User(), f.binding }
 

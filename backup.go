@@ -119,15 +119,6 @@ func explainRestore(err error, bound bool) error {
 	return fmt.Errorf("%w; if a new session is refused too, check Config.BackupURL and the Party's BackupHeader", err)
 }
 
-// statusOf returns the status with which Dynamic refused a call itself, and not its
-// proof, or else zero.
-func statusOf(err error) int {
-	if refusal, ok := errors.AsType[*APIError](err); ok && !errors.As(err, new(promptError)) {
-		return refusal.Status
-	}
-	return 0
-}
-
 func isAtDynamic(share wire.KeyShare) bool { return share.Location == "dynamic" }
 
 // noBackup returns the error that says where else the wallet is backed up.

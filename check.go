@@ -119,8 +119,6 @@ func listedIn(checked wire.Checked) (listed []Credential) {
 	return listed
 }
 
-func isExternal(c Credential) bool { return c.Kind == KindExternal }
-
 // offer lists what the user may prove, starting from the credentials that the check
 // listed. If it listed none, the list comes from the user's factors and credentials.
 func (c checker) offer(ctx context.Context, snap session.Snapshot, listed []Credential) ([]Credential, error) {

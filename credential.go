@@ -151,3 +151,5 @@ func (d TOTPDevice) Format(f fmt.State, _ rune) {
 
 // LogValue logs what Format prints.
 func (d TOTPDevice) LogValue() slog.Value { return printed(d) }
+
+func isExternal(c Credential) bool { return c.Kind == KindExternal }

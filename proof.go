@@ -119,8 +119,8 @@ type proofEnv struct {
 }
 
 func (e *proofEnv) newProof(purpose Purpose, cred Credential, op Operation, flow proofFlow) *Proof {
-	if approval, ok := flow.(*approvalFlow); ok {
-		approval.chosen = cred // its own copy, since a Method may change the Proof's
+	if judge, ok := flow.(interface{ choose(Credential) }); ok {
+		judge.choose(cred) // it needs its own copy, since a Method may change the Proof's
 	}
 	return &Proof{
 		Purpose: purpose, Credential: cred, EnvironmentID: e.environmentID, Origin: e.origin,

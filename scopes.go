@@ -109,7 +109,7 @@ type subject struct {
 	// description is the app's own words, which are shown in place of op.
 	description string
 	// binding names the call, so that a single-use token which is approved for it
-	// serves no other. See the package binding.
+	// serves no other. See the package approval.
 	binding string
 	// nextOld is when the next credential will reach Config.ConfirmMinAge, or is zero.
 	nextOld time.Time

@@ -11,7 +11,7 @@ import (
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
-// need says which token a call needs.
+// tokenRequest says which token a call needs.
 type tokenRequest struct {
 	snap   session.Snapshot
 	scopes []Scope // one, except for Elevate and Check
@@ -36,7 +36,7 @@ func (n *tokenRequest) want(scope Scope) session.Want {
 				names = append(names, held.For)
 			}
 		}
-		return session.Want{Scope: confirmScope, For: names}
+		return session.Want{Scope: approval.Scope, For: names}
 	}
 	names := []string{"", n.binding, approval.ForLegacy(n.op.Action, n.op.Target)}
 	return session.Want{Scope: string(scope), For: names, Except: n.rejectedTokens}
@@ -45,7 +45,7 @@ func (n *tokenRequest) want(scope Scope) session.Want {
 // tokenScopes returns the scopes that a token must have to meet n.
 func (n *tokenRequest) tokenScopes() []string {
 	if approval.IsConfirm(n.binding) {
-		return []string{confirmScope}
+		return []string{approval.Scope}
 	}
 	return scopeNames(n.scopes)
 }
@@ -141,5 +141,5 @@ func (h *heldTokens) expectsSingleUse(scope string) bool {
 	if singleUse, seen := h.cache.SingleUse(scope); seen {
 		return singleUse
 	}
-	return Scope(scope).exclusive() || scope == confirmScope
+	return Scope(scope).exclusive() || scope == approval.Scope
 }

@@ -140,7 +140,7 @@ func (t *transport) sendWith(r *session.Request, scope Scope, token grant) (resp
 	return resp, false, err
 }
 
-// needOf describes the token that r needs.
+// tokenRequestOf describes the token that r needs.
 func tokenRequestOf(r *session.Request, g *gate, scope Scope) tokenRequest {
 	n := tokenRequest{snap: r.Snapshot, scopes: []Scope{scope}, subject: g.subject}
 	// Unless the call has named itself, a single-use token is bound to its route and body.

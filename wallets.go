@@ -309,3 +309,12 @@ func embeddedWallet(address string, chain Chain, path string) (EmbeddedWallet, e
 	}
 	return EmbeddedWallet{Address: address, Chain: chain, Path: steps}, nil
 }
+
+// statusOf returns the status with which Dynamic refused a call itself, and not its
+// proof, or else zero.
+func statusOf(err error) int {
+	if refusal, ok := errors.AsType[*APIError](err); ok && !errors.As(err, new(promptError)) {
+		return refusal.Status
+	}
+	return 0
+}

@@ -5,13 +5,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
-	"reflect"
 	"strings"
 	"time"
 
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/api"
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/text"
 )
 
@@ -76,7 +76,7 @@ func New(cfg Config) (*Backend, error) {
 	store := cfg.Store
 	if store == nil {
 		store = NewMemory(defaultMemory)
-	} else if v := reflect.ValueOf(store); v.Kind() == reflect.Pointer && v.IsNil() {
+	} else if guard.IsNil(store) {
 		return nil, errs.Invalid("backend: Config.Store is a nil pointer: check the error from making it")
 	}
 	return &Backend{

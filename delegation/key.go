@@ -7,11 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"reflect"
 	"regexp"
 	"strings"
 
 	"github.com/stepup-go/stepup/internal/errs"
+	"github.com/stepup-go/stepup/internal/guard"
 	"github.com/stepup-go/stepup/internal/text"
 )
 
@@ -111,7 +111,7 @@ func explainNoKey(content string) error {
 }
 
 func checkKey(key crypto.Decrypter) error {
-	if v := reflect.ValueOf(key); key == nil || (v.Kind() == reflect.Pointer && v.IsNil()) {
+	if guard.IsNil(key) {
 		return errors.New("is nil: read the RSA private key with ParseKey")
 	}
 	public, ok := key.Public().(*rsa.PublicKey)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/internal/redisconn"
 )
 
@@ -32,7 +33,7 @@ type Config struct {
 type Store struct {
 	conn    *redisconn.Conn
 	cipher  redisconn.Cipher
-	updates *redisconn.Limiter // so that only one of this Store's updates of a key competes in Redis
+	updates queue.Turns // so that only one of this Store's updates of a key competes in Redis
 }
 
 // New checks cfg and returns a store. It sends no command.
@@ -45,7 +46,7 @@ func New(cfg Config) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{conn: conn, cipher: cipher, updates: redisconn.NewLimiter(1)}, nil
+	return &Store{conn: conn, cipher: cipher}, nil
 }
 
 // redisKey has a hash tag, which keeps a value and its receipts in one Cluster slot.
@@ -69,9 +70,9 @@ func (s *Store) Update(ctx context.Context, key string,
 	ctx, cancel := s.conn.WithTimeout(ctx)
 	defer cancel()
 	key = redisKey(key)
-	release, err := s.updates.Acquire(ctx, key)
+	release, err := s.updates.Take(ctx, key)
 	if err != nil {
-		return err
+		return redisconn.ContextErr(ctx)
 	}
 	defer release()
 

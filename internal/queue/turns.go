@@ -2,54 +2,57 @@ package queue
 
 import (
 	"context"
-	"slices"
 	"sync"
 )
 
-// Turns is a small family of named locks. Its zero value is ready to use, and a
-// lock that nobody wants takes no memory.
+// Turns is a family of named locks. Its zero value is ready to use, and a lock that
+// nobody wants takes no memory.
 type Turns struct {
+	// Holders is how many callers may hold each lock at once. The default is one.
+	Holders int
+
 	mu    sync.Mutex
-	locks []*lock
+	locks map[string]*lock
 }
 
 type lock struct {
-	name  string
 	held  chan struct{}
-	users int // its holder and its waiters
+	users int // its holders and its waiters
 }
 
 // Take waits for the named lock, in order of arrival, until ctx ends. Calling
 // release more than once is harmless.
-func (s *Turns) Take(ctx context.Context, name string) (release func(), err error) {
+func (t *Turns) Take(ctx context.Context, name string) (release func(), err error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	l := s.join(name)
+	l := t.join(name)
 	select {
 	case l.held <- struct{}{}:
-		return sync.OnceFunc(func() { <-l.held; s.leave(l) }), nil
+		return sync.OnceFunc(func() { <-l.held; t.leave(name, l) }), nil
 	case <-ctx.Done():
-		s.leave(l)
+		t.leave(name, l)
 		return nil, ctx.Err()
 	}
 }
 
-func (s *Turns) join(name string) *lock {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	i := slices.IndexFunc(s.locks, func(l *lock) bool { return l.name == name })
-	if i < 0 {
-		i, s.locks = len(s.locks), append(s.locks, &lock{name: name, held: make(chan struct{}, 1)})
+func (t *Turns) join(name string) *lock {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.locks == nil {
+		t.locks = map[string]*lock{}
 	}
-	s.locks[i].users++
-	return s.locks[i]
+	if t.locks[name] == nil {
+		t.locks[name] = &lock{held: make(chan struct{}, max(t.Holders, 1))}
+	}
+	t.locks[name].users++
+	return t.locks[name]
 }
 
-func (s *Turns) leave(l *lock) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+func (t *Turns) leave(name string, l *lock) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
 	if l.users--; l.users == 0 {
-		s.locks = slices.DeleteFunc(s.locks, func(other *lock) bool { return other == l })
+		delete(t.locks, name)
 	}
 }

@@ -7,13 +7,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"reflect"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/stepup-go/stepup/internal/errs"
 	"github.com/stepup-go/stepup/internal/guard"
+	"github.com/stepup-go/stepup/internal/queue"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
@@ -34,18 +34,18 @@ func Unavailable(cause error) error {
 type Conn struct {
 	client  redis.UniversalClient
 	timeout time.Duration
-	perKey  *Limiter
+	perKey  queue.Turns
 }
 
 // New checks a store's settings. A timeout of zero means 5 seconds.
 func New(client redis.UniversalClient, timeout time.Duration) (*Conn, error) {
-	if v := reflect.ValueOf(client); client == nil || (v.Kind() == reflect.Pointer && v.IsNil()) {
+	if guard.IsNil(client) {
 		return nil, errs.Invalid("redis: the go-redis Client is nil")
 	}
 	if timeout < 0 {
 		return nil, errs.Invalid("redis: Config.Timeout is negative")
 	}
-	return &Conn{client, cmp.Or(timeout, defaultTimeout), NewLimiter(commandsPerKey)}, nil
+	return &Conn{client, cmp.Or(timeout, defaultTimeout), queue.Turns{Holders: commandsPerKey}}, nil
 }
 
 // WithTimeout bounds several commands together by the store's timeout.
@@ -53,8 +53,8 @@ func (c *Conn) WithTimeout(ctx context.Context) (context.Context, context.Cancel
 	return context.WithTimeoutCause(ctx, c.timeout, errTimeout)
 }
 
-// contextErr is ctx.Err, except that the store's own timeout is ErrUnavailable.
-func contextErr(ctx context.Context) error {
+// ContextErr is ctx.Err, except that the store's own timeout is ErrUnavailable.
+func ContextErr(ctx context.Context) error {
 	if errors.Is(context.Cause(ctx), errTimeout) {
 		return errTimeout
 	}
@@ -79,7 +79,7 @@ func Do[T any](ctx context.Context, c *Conn, command Command[T]) (none T, _ erro
 	case errors.Is(err, redis.Nil):
 		return none, nil
 	case ctx.Err() != nil:
-		return none, contextErr(ctx)
+		return none, ContextErr(ctx)
 	}
 	return none, Unavailable(err)
 }
@@ -89,9 +89,9 @@ func Do[T any](ctx context.Context, c *Conn, command Command[T]) (none T, _ erro
 // gives its connection back, even if its caller has left, or else until the timeout.
 func Limited[T any](c *Conn, key string, command Command[T]) Command[T] {
 	return func(ctx context.Context, client redis.UniversalClient) (none T, _ error) {
-		release, err := c.perKey.Acquire(ctx, key)
+		release, err := c.perKey.Take(ctx, key)
 		if err != nil {
-			return none, err
+			return none, ContextErr(ctx)
 		}
 		defer release()
 		defer time.AfterFunc(c.timeout, release).Stop()

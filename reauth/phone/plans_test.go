@@ -17,7 +17,7 @@ import (
 	"github.com/stepup-go/stepup/internal/rig"
 )
 
-var update = flag.Bool("update", false, "rewrite internal/dialing/plans.json")
+var update = flag.Bool("update", false, "rewrite reauth/internal/dialing/plans.json")
 
 // plan is one line of plans.json. The package dialing explains the fields.
 type plan struct {
@@ -40,7 +40,7 @@ func TestTableOfNumberingPlansMatchesTheLibrary(t *testing.T) {
 			lines = append(lines, fmt.Sprintf(`"%d": %s`, code, rig.Must(json.Marshal(plans[code]))(t)))
 		}
 	}
-	const path = "../../internal/dialing/plans.json"
+	const path = "../internal/dialing/plans.json"
 	want := "{\n" + strings.Join(lines, ",\n") + "\n}\n"
 	if *update {
 		rig.OK(t, os.WriteFile(path, []byte(want), 0o600))
