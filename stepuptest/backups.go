@@ -33,7 +33,7 @@ type keyShareJSON struct {
 // takes the password away.
 func (w *Wallet) SetPassword(password string) {
 	w.owner.server.locked(func() {
-		w.backup, w.listing.KeyShares[0].HasPassword = backup{password: password}, password != ""
+		w.backup, w.listing.KeyShares[0].HasPassword = &backup{password: password}, password != ""
 	})
 }
 
@@ -101,7 +101,7 @@ func (c *call) sealedShare(w *Wallet) (func() string, error) {
 	if !slices.Contains([]string{"v1", "v2", "v3"}, version) {
 		return nil, badInput("Settings.BackupVersion must be v1, v2 or v3")
 	}
-	if b := &w.backup; b.sealed == nil || b.version != version {
+	if b := w.backup; b.sealed == nil || b.version != version {
 		password, sealing := cmp.Or(b.password, c.environmentID), c.sealing
 		b.version, b.sealed = version, sync.OnceValue(func() string {
 			sealing <- struct{}{}

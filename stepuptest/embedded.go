@@ -30,7 +30,7 @@ type Wallet struct {
 
 	// The server's lock guards these.
 	grant     grant
-	backup    backup
+	backup    *backup
 	lastEvent time.Time
 }
 
@@ -77,7 +77,7 @@ func (u *User) addWallet(chain stepup.Chain, key wholekey.Key) *Wallet {
 	cred.embeddedJSON = embeddedJSON{listing, listing, cred.WalletName}
 	w := &Wallet{
 		ID: u.add(cred).ID, Address: cred.Address, Chain: chain,
-		owner: u, key: key, secret: rand.Text(), grant: newGrant(), listing: listing,
+		owner: u, key: key, secret: rand.Text(), grant: newGrant(), listing: listing, backup: new(backup),
 	}
 	u.server.wallets[w.ID] = w
 	return w

@@ -33,7 +33,7 @@ type Config struct {
 type Store struct {
 	conn    *redisconn.Conn
 	cipher  redisconn.Cipher
-	updates queue.Turns // so that only one of this Store's updates of a key competes in Redis
+	updates *queue.Turns // so that only one of this Store's updates of a key competes in Redis
 }
 
 // New checks cfg and returns a store. It sends no command.
@@ -46,7 +46,7 @@ func New(cfg Config) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{conn: conn, cipher: cipher}, nil
+	return &Store{conn: conn, cipher: cipher, updates: new(queue.Turns)}, nil
 }
 
 // redisKey has a hash tag, which keeps a value and its receipts in one Cluster slot.
