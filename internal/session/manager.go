@@ -75,7 +75,8 @@ func New(cfg Config) (*Manager, error) {
 		if err != nil {
 			return nil, err
 		}
-		m.holder.hold, m.notifier.last = hold{}.withJWT(own, given), own
+		m.holder.hold = hold{}.withJWT(own, given)
+		m.notifier.last.Store(own)
 	}
 	return m, nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/stepup-go/stepup/internal/guard"
 )
@@ -12,50 +13,32 @@ import (
 type notifier struct {
 	listener func(jwt string) // it may be nil
 	log      *slog.Logger
-
-	mu             sync.Mutex
-	last           *Session // what the listener was last told
-	running, again bool
+	last     atomic.Pointer[Session] // what the listener was last told
+	wanted   atomic.Bool
+	running  sync.Mutex
 }
 
 func (n *notifier) isNews(s *Session) bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.listener != nil && s.JWT() != n.last.JWT()
+	return n.listener != nil && s.JWT() != n.last.Load().JWT()
 }
 
 // notify tells the listener of the session that read gives, if that is news. If another
-// caller is notifying, notify asks it to read again, and so never waits for the app's code.
+// caller is notifying, notify leaves the work to it, and so never waits for the app's code.
 func (n *notifier) notify(ctx context.Context, read func(context.Context) (Snapshot, error)) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.again = true; n.running || n.listener == nil {
-		return
-	}
-	n.running = true
-	defer func() { n.running = false }()
-	for n.again {
-		var snap Snapshot
-		var err error
-		n.again = false
-		n.unlocked(func() { snap, err = read(ctx) })
-		// After an error, the next load finds that the session is still news.
-		if err == nil && snap.Session.JWT() != n.last.JWT() {
-			n.last = snap.Session
-			n.unlocked(func() { n.tell(ctx, snap.Session.JWT()) })
+	n.wanted.Store(n.listener != nil)
+	for n.wanted.Load() && n.running.TryLock() {
+		_, err := guard.Call("Config.OnSession", func() (any, error) {
+			defer n.running.Unlock()
+			n.wanted.Store(false)
+			// After an error, the next load finds that the session is still news.
+			if snap, err := read(ctx); err == nil && n.isNews(snap.Session) {
+				n.last.Store(snap.Session)
+				n.listener(snap.Session.JWT())
+			}
+			return nil, nil
+		})
+		if err != nil {
+			n.log.ErrorContext(ctx, "session listener panicked", "error", err)
 		}
-	}
-}
-
-func (n *notifier) unlocked(f func()) {
-	n.mu.Unlock()
-	defer n.mu.Lock()
-	f()
-}
-
-func (n *notifier) tell(ctx context.Context, jwt string) {
-	_, err := guard.Call("Config.OnSession", func() (any, error) { n.listener(jwt); return nil, nil })
-	if err != nil {
-		n.log.ErrorContext(ctx, "session listener panicked", "error", err)
 	}
 }

@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -102,7 +103,7 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 	defer cancel()
 	return f.reader.store.inTurn(preparing, tokenstate.TurnRefresh, func(context.Context) error {
 		snap, err := f.reader.Load(preparing)
-		if err != nil || !snap.Usable() || !f.due(snap.Session, snap.At) {
+		if err != nil || !snap.usable || !f.due(snap.Session, snap.At) {
 			return err
 		}
 		// The mark shows that the store can be written, and tells a replica whose
@@ -142,9 +143,11 @@ func (f *refresher) mark(ctx context.Context, sent record, refreshing bool) erro
 // exchange asks Dynamic for the new session. After a failure it pauses refreshes, and
 // removes the mark unless another replica had set it.
 func (f *refresher) exchange(ctx context.Context, sent record) (next *Session, err error) {
-	jwt, err := f.remote.refresh(ctx, sent.session)
-	if err == nil {
-		next, err = parseReply(f.reader, jwt, sent.session)
+	res, err := f.remote.call(ctx, sent.session, http.MethodPost, "refresh", nil)
+	if err == nil && res.Session == "" {
+		err = errors.New("the reply to the refresh has no session")
+	} else if err == nil {
+		next, err = parseReply(f.reader, res.Session, sent.session)
 	}
 	if err == nil {
 		err = next.UnfinishedError()

@@ -12,20 +12,21 @@ import (
 	"github.com/stepup-go/stepup/internal/wire"
 )
 
-// remote makes the requests that verify, refresh and revoke a session.
+// remote makes the requests that are about a session itself.
 type remote struct {
 	api *api.Client
 	log *slog.Logger
 }
 
-func (r remote) call(ctx context.Context, s *Session, method, path string) (api.Result, error) {
-	return r.api.Do(ctx, api.Call{Method: method, Path: path, Bearer: s.Bearer, User: s.User})
+// call makes a request with s, and decodes the reply into out unless that is nil.
+func (r remote) call(ctx context.Context, s *Session, method, path string, out any) (api.Result, error) {
+	return r.api.Do(ctx, api.Call{Method: method, Path: path, Bearer: s.Bearer, User: s.User, Out: out})
 }
 
 // verify asks Dynamic whether it accepts s. If not, the error is ErrSessionExpired.
 func (r remote) verify(ctx context.Context, s *Session) error {
 	var user wire.User
-	_, err := r.api.Do(ctx, api.Call{Method: http.MethodGet, Path: "users", Bearer: s.Bearer, User: s.User, Out: &user})
+	_, err := r.call(ctx, s, http.MethodGet, "users", &user)
 	if err == nil && s.User != "" && user.ID != s.User {
 		err = fmt.Errorf("stepup: Dynamic answered for another user than the session names: %w", errs.ErrSessionExpired)
 	}
@@ -40,18 +41,9 @@ func (r remote) verify(ctx context.Context, s *Session) error {
 
 func isRefusal(err error) bool { return errors.Is(err, errs.ErrSessionExpired) }
 
-// refresh ends s, and returns the JWT that replaces it.
-func (r remote) refresh(ctx context.Context, s *Session) (string, error) {
-	res, err := r.call(ctx, s, http.MethodPost, "refresh")
-	if err == nil && res.Session == "" {
-		err = errors.New("the reply to the refresh has no session")
-	}
-	return res.Session, err
-}
-
 // revoke ends a session. It is no error if that has been done.
 func (r remote) revoke(ctx context.Context, s *Session) error {
-	if _, err := r.call(ctx, s, http.MethodPost, "revoke"); !isRefusal(err) {
+	if _, err := r.call(ctx, s, http.MethodPost, "revoke", nil); !isRefusal(err) {
 		return err
 	}
 	return nil

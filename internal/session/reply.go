@@ -41,25 +41,20 @@ func (m *Manager) SaveReply(ctx context.Context, snap Snapshot, res api.Result, 
 	if !isNews && token == nil {
 		return nil
 	}
-	applySession := func(state tokenstate.State) tokenstate.State {
-		if !isNews {
-			return state
+	err := m.store.save(ctx, snap.whileSignedIn(func(state *tokenstate.State) {
+		if isNews {
+			*state = applyReply(*state, snap.stored, next)
 		}
-		return applyReply(state, snap.stored, next)
-	}
-	err := m.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if !snap.isIn(state) {
-			return state, ErrUserChanged
-		}
-		if state = applySession(state); token != nil {
+		if token != nil {
 			state.Add(*token, m.clock.Now())
 		}
-		return state, nil
-	})
+	}))
 	if err != nil && !errors.Is(err, ErrUserChanged) && isNews && !sameSession(next, snap.Session) {
 		// The old session may have ended, so the new one must not be lost. The token
 		// is not written again: if it did land, it may have been spent since.
-		w := m.store.enqueue(next.life(), applySession)
+		w := m.store.enqueue(next.life(), func(state tokenstate.State) tokenstate.State {
+			return applyReply(state, snap.stored, next)
+		})
 		background(func() { m.store.retry(ctx, w) })
 	}
 	m.notifier.notify(ctx, m.read)

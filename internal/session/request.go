@@ -33,28 +33,37 @@ func (r *Request) use(snap Snapshot) {
 	r.Snapshot, r.Bearer, r.User = snap, snap.Session.Bearer, snap.Session.User
 }
 
-// Send sends r with the session in r.Snapshot, if that has one. After a 401 it looks
-// for a better session, and sends r again with that.
+// Send sends r with the session in r.Snapshot, if that has one. After a 401 it sends
+// r again with a replacement, or else after a new sign-in.
 func (m *Manager) Send(r *Request) (*http.Response, error) {
 	if r.Snapshot.Session == nil {
 		return m.remote.api.Send(&r.Request)
 	}
 	r.reader, r.Authorizer = &m.reader, r
 	r.use(r.Snapshot)
-	recovery := recovery{Manager: m}
+	ctx, replaced, hasSignedIn := r.Context(), 0, false
 	for {
 		resp, err := m.remote.api.Send(&r.Request)
 		if err != nil || r.Caller.Authorized || !r.Snapshot.Usable() {
 			return resp, err
 		}
 		if provesSession(r, resp) {
-			m.admission.succeeded(r.Context(), r.Snapshot)
+			m.admission.succeeded(ctx, r.Snapshot)
 		}
 		// The backup host is no judge of the session: its 401 may be about the session key.
 		if resp.StatusCode != http.StatusUnauthorized || r.MayHaveRun || r.Area == api.Backup {
 			return resp, nil
 		}
-		snap, found, err := recovery.next(r.Context(), r.Snapshot)
+		snap, err := m.replacement(ctx, r.Snapshot)
+		found := err == nil && snap.Session.Bearer != r.Snapshot.Session.Bearer && replaced < maxReplacements
+		if found {
+			replaced++
+		} else if err == nil && !hasSignedIn && m.CanSignIn(ctx) {
+			hasSignedIn, found = true, true
+			if err = m.signIns.again(ctx, snap.Session); err == nil {
+				snap, err = m.Reload(ctx, r.Snapshot)
+			}
+		}
 		if err == nil && (!found || !r.Body.Resendable()) {
 			m.remote.api.Log(slog.LevelInfo, "session refused", &r.Request, api.ResponseAttrs(&r.Request, resp)...)
 			return resp, nil
@@ -83,36 +92,15 @@ func (m *Manager) Latest(ctx context.Context, refused Snapshot) (Snapshot, error
 	return snap, err
 }
 
-// recovery is one request's search for a session that Dynamic will accept.
-type recovery struct {
-	*Manager
-	replacements int
-	signedIn     bool
-}
-
-// next tries, in order: a session that has replaced the refused one, the reply to a
-// refresh that is under way, the JWT that the app gave, and a new sign-in.
-func (c *recovery) next(ctx context.Context, refused Snapshot) (snap Snapshot, found bool, err error) {
-	replaced := func() bool { return err == nil && snap.Session.Bearer != refused.Session.Bearer }
-	snap, err = c.Latest(ctx, refused)
-	if err == nil && !replaced() {
-		if err = c.admission.fallBack(ctx, refused.stored); err == nil {
-			snap, err = c.Reload(ctx, refused)
-		}
+// replacement looks for a session to use in place of a refused one: a newer one in the
+// store, the reply to a refresh, or the client's own JWT. It may return the refused one.
+func (m *Manager) replacement(ctx context.Context, refused Snapshot) (Snapshot, error) {
+	snap, err := m.Latest(ctx, refused)
+	if err != nil || snap.Session.Bearer != refused.Session.Bearer {
+		return snap, err
 	}
-	switch {
-	case err != nil:
-		return Snapshot{}, false, err
-	case replaced() && c.replacements < maxReplacements:
-		c.replacements++
-		return snap, true, nil
-	case c.signedIn || !c.CanSignIn(ctx):
-		return snap, false, nil
+	if err := m.admission.fallBack(ctx, refused.stored); err != nil {
+		return Snapshot{}, err
 	}
-	c.signedIn = true
-	if err := c.signIns.again(ctx, snap.Session); err != nil {
-		return Snapshot{}, false, err
-	}
-	snap, err = c.Reload(ctx, refused)
-	return snap, err == nil, err
+	return m.Reload(ctx, refused)
 }

@@ -110,15 +110,12 @@ func (s *Session) UnfinishedError() error {
 	case s.Wants(WantsDevice):
 		return errs.ErrDeviceRegistration
 	}
-	return fmt.Errorf("the sign-in is unfinished: it wants %s", s.describeWants())
-}
-
-func (s *Session) describeWants() string {
-	pending := slices.DeleteFunc(slices.Clone(s.Unfinished), func(word string) bool { return !claims.IsPending(word) })
-	if len(pending) == 0 {
-		return "a step that would add " + claims.Finished + " to its scope"
+	wants := "a step that would add " + claims.Finished + " to its scope"
+	isOther := func(word string) bool { return !claims.IsPending(word) }
+	if pending := slices.DeleteFunc(slices.Clone(s.Unfinished), isOther); len(pending) > 0 {
+		wants = strings.Join(pending, " and ")
 	}
-	return text.Scrub(strings.Join(pending, " and "))
+	return fmt.Errorf("the sign-in is unfinished: it wants %s", wants)
 }
 
 func sameUser(a, b *Session) bool { return a != nil && b != nil && a.User != "" && a.User == b.User }

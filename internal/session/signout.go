@@ -65,7 +65,8 @@ func (o *signOut) end(signIn record) {
 func (o *signOut) collect(s *Session) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if s != nil && !slices.ContainsFunc(o.sessions, func(known *Session) bool { return known.Bearer == s.Bearer }) {
+	isKnown := func(known *Session) bool { return known.Bearer == s.Bearer }
+	if s != nil && !slices.ContainsFunc(o.sessions, isKnown) {
 		o.sessions = append(o.sessions, s)
 	}
 }

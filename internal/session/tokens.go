@@ -33,10 +33,10 @@ func (w *Want) Excepts(token tokenstate.Token) bool {
 }
 
 func (w *Want) find(tokens []tokenstate.Token, now time.Time) (tokenstate.Token, bool) {
-	for i := range tokens {
-		t := &tokens[i]
-		if now.Before(t.ExpiresAt) && slices.Contains(t.Scopes, w.Scope) && slices.Contains(w.For, t.For) && !w.Excepts(*t) {
-			return *t, true
+	for _, t := range tokens {
+		fits := slices.Contains(t.Scopes, w.Scope) && slices.Contains(w.For, t.For)
+		if fits && now.Before(t.ExpiresAt) && !w.Excepts(t) {
+			return t, true
 		}
 	}
 	return tokenstate.Token{}, false
@@ -45,9 +45,15 @@ func (w *Want) find(tokens []tokenstate.Token, now time.Time) (tokenstate.Token,
 // Find returns the first live token that w describes, and leaves it in the store.
 func (s *Snapshot) Find(w Want) (tokenstate.Token, bool) { return w.find(s.Tokens, s.At) }
 
-// isIn reports whether state is still the sign-in that s was read from.
-func (s *Snapshot) isIn(state tokenstate.State) bool {
-	return s.Usable() && state.Session != "" && lineage.ID(state.Login) == s.stored.ID
+// whileSignedIn returns a change that runs edit, or fails if the sign-in of s has ended.
+func (s *Snapshot) whileSignedIn(edit func(*tokenstate.State)) change {
+	return func(state tokenstate.State) (tokenstate.State, error) {
+		if !s.usable || state.Session == "" || lineage.ID(state.Login) != s.stored.ID {
+			return state, ErrUserChanged
+		}
+		edit(&state)
+		return state, nil
+	}
 }
 
 // Tokens changes the held tokens. Each method that is given a snapshot fails with
@@ -57,8 +63,8 @@ type Tokens struct {
 	clock *api.Clock
 }
 
-// Parse reads the elevated token in a reply. Its life is a difference between two
-// of the server's times, counted from now on the server's clock.
+// Parse reads the elevated token in a reply. Its life is the time from its issue to its
+// expiry, and is counted from now, so that a wrong clock does not matter.
 func (t Tokens) Parse(res api.Result) (tokenstate.Token, error) {
 	if res.Token == "" {
 		return tokenstate.Token{}, errors.New("stepup: the server accepted the proof but sent no elevated token")
@@ -89,15 +95,11 @@ func (t Tokens) Take(ctx context.Context, snap Snapshot, w Want) (token tokensta
 	if token, ok = snap.Find(w); !token.SingleUse {
 		return token, ok, nil
 	}
-	err = t.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if !snap.isIn(state) {
-			return state, ErrUserChanged
-		}
+	err = t.store.update(ctx, snap.whileSignedIn(func(state *tokenstate.State) {
 		if token, ok = w.find(state.Tokens, t.clock.Now()); token.SingleUse {
 			state.Remove(token.JWT)
 		}
-		return state, nil
-	})
+	}))
 	if err != nil {
 		return tokenstate.Token{}, false, err
 	}
@@ -106,13 +108,9 @@ func (t Tokens) Take(ctx context.Context, snap Snapshot, w Want) (token tokensta
 
 // Add puts a token in the store. The write goes on if ctx ends first.
 func (t Tokens) Add(ctx context.Context, snap Snapshot, token tokenstate.Token) error {
-	return t.store.save(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-		if !snap.isIn(state) {
-			return state, ErrUserChanged
-		}
+	return t.store.save(ctx, snap.whileSignedIn(func(state *tokenstate.State) {
 		state.Add(token, t.clock.Now())
-		return state, nil
-	})
+	}))
 }
 
 // Remove drops a token that Dynamic has refused. The write goes on if ctx ends first.
