@@ -93,9 +93,9 @@ func (a *admission) admit(ctx context.Context, own *Session) error {
 			if err != nil || snap.usable || snap.Session.JWT() != own.JWT() {
 				return err // another caller got here first
 			}
-			err = a.offerOwn(ctx, snap.hold, snap.stored, applyConfigured)
+			err = a.offerOwn(ctx, snap.hold, *snap.stored, applyConfigured)
 			if isRefusal(err) {
-				return adoptIfLegacy(ctx, &a.reader.store, a.remote, snap.stored, own)
+				return adoptIfLegacy(ctx, &a.reader.store, a.remote, *snap.stored, own)
 			}
 			return err
 		})

@@ -44,14 +44,6 @@ const (
 	storeRead                    // SignOut has read the store
 )
 
-// nextState says where each event leads from each state. Other states stay as they are.
-var nextState = map[holdEvent]map[holdState]holdState{
-	seedTried:   {signedIn: proven, given: unproven, setting: replacing},
-	foundUsable: {signedIn: proven, given: unproven, setting: unproven, replacing: unproven},
-	accepted:    {signedIn: proven, given: proven, unproven: proven, setting: proven, replacing: proven},
-	storeRead:   {signingOut: signedOut},
-}
-
 // hold is one client's hold on its session. Its methods return changed copies.
 type hold struct {
 	state holdState
@@ -94,11 +86,28 @@ func (h hold) allows(stored record) bool {
 	return h.isProven() && isUsers || stored.descendsFrom(h.own)
 }
 
+// after is the hold once e has happened.
 func (h hold) after(e holdEvent) hold {
-	if next, ok := nextState[e][h.state]; ok {
-		h.state = next
+	switch {
+	case e == storeRead:
+		if h.state == signingOut {
+			h.state = signedOut
+		}
+	case h.isSignedOut():
+	case e == accepted || h.isProven():
+		h.state = proven
+	case e == seedTried && h.mustReplace():
+		h.state = replacing
+	default:
+		h.state = unproven
 	}
 	return h
+}
+
+// withUse is the hold once the client has read a stored session that it may use.
+func (h hold) withUse(stored *record) hold {
+	h.lastUsed = stored
+	return h.after(foundUsable)
 }
 
 // withJWT is the hold once the app has given the client a JWT.

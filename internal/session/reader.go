@@ -22,7 +22,7 @@ type Snapshot struct {
 	At time.Time
 
 	hold    hold
-	stored  record // whether or not the client may use it
+	stored  *record // whether or not the client may use it
 	usable  bool
 	version uint32
 }
@@ -125,13 +125,12 @@ func (r *reader) read(ctx context.Context) (Snapshot, error) {
 	if parsed.err != nil && snap.hold.isProven() {
 		return Snapshot{}, fmt.Errorf("stepup: the stored session: %w", parsed.err)
 	}
-	snap.At, snap.stored, snap.usable = r.clock.Now(), parsed.stored, snap.hold.allows(parsed.stored)
+	snap.At, snap.stored, snap.usable = r.clock.Now(), &parsed.stored, snap.hold.allows(parsed.stored)
 	if snap.usable {
-		r.holder.change(func(now hold) (hold, bool) {
-			now.lastUsed = &parsed.stored
-			return now.after(foundUsable), now.sameAs(snap.hold)
-		})
-		snap.hold = snap.hold.after(foundUsable)
+		if h, stored := snap.hold, snap.stored; h != h.withUse(stored) {
+			r.holder.change(func(now hold) (hold, bool) { return now.withUse(stored), now.sameAs(h) })
+			snap.hold = h.withUse(stored)
+		}
 		snap.Session, snap.Tokens = snap.stored.session, state.Tokens
 	} else if !snap.hold.isProven() && state.Session != "" {
 		snap.Session = snap.hold.own

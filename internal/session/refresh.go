@@ -108,7 +108,7 @@ func (f *refresher) run(ctx context.Context, ready func()) error {
 		}
 		// The mark shows that the store can be written, and tells a replica whose
 		// call is refused that a new session is on its way.
-		sent := snap.stored
+		sent := *snap.stored
 		if err := f.mark(preparing, sent, true); err != nil {
 			if errors.Is(err, tokenstate.ErrNotSaved) { // each use of a locked keyring may open a dialog
 				f.failedAt.Store(snap.At.Unix())

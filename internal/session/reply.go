@@ -43,7 +43,7 @@ func (m *Manager) SaveReply(ctx context.Context, snap Snapshot, res api.Result, 
 	}
 	err := m.store.save(ctx, snap.whileSignedIn(func(state *tokenstate.State) {
 		if isNews {
-			*state = applyReply(*state, snap.stored, next)
+			*state = applyReply(*state, *snap.stored, next)
 		}
 		if token != nil {
 			state.Add(*token, m.clock.Now())
@@ -53,7 +53,7 @@ func (m *Manager) SaveReply(ctx context.Context, snap Snapshot, res api.Result, 
 		// The old session may have ended, so the new one must not be lost. The token
 		// is not written again: if it did land, it may have been spent since.
 		w := m.store.enqueue(next.life(), func(state tokenstate.State) tokenstate.State {
-			return applyReply(state, snap.stored, next)
+			return applyReply(state, *snap.stored, next)
 		})
 		background(func() { m.store.retry(ctx, w) })
 	}

@@ -99,7 +99,7 @@ func (m *Manager) replacement(ctx context.Context, refused Snapshot) (Snapshot, 
 	if err != nil || snap.Session.Bearer != refused.Session.Bearer {
 		return snap, err
 	}
-	if err := m.admission.fallBack(ctx, refused.stored); err != nil {
+	if err := m.admission.fallBack(ctx, *refused.stored); err != nil {
 		return Snapshot{}, err
 	}
 	return m.Reload(ctx, refused)
