@@ -65,17 +65,38 @@ const kindOtherDevice Kind = "mfaDevice"
 
 var recoveryCode = Credential{ID: "recovery", Kind: KindRecoveryCode}
 
-var kindNames = map[Kind]string{
-	KindEmail: "email", KindPhone: "phone", KindWallet: "wallet", KindExternal: "external account",
-	KindTOTP: "authenticator app", KindPasskey: "passkey", KindRecoveryCode: "recovery code",
+// family says how a kind of credential is listed, dated and removed.
+type family int
+
+const (
+	familyReauth family = iota + 1 // it is in the user's credentials, and MFA outranks it
+	familyDevice                   // an MFA device, whose proof names it by its id
+	familyOtherFactor
+)
+
+// kinds has one row for each kind that the client knows.
+var kinds = map[Kind]struct {
+	name   string // for a person
+	family family
+	// route proves it. A kind with none never counts under ConfirmMinAge.
+	route string
+}{
+	KindEmail:        {"email", familyReauth, "emailVerifications/verify"},
+	KindPhone:        {"phone", familyReauth, "smsVerifications/verify"},
+	KindWallet:       {"wallet", familyReauth, "wallets/verify"},
+	KindSocial:       {"account", familyReauth, "providers/{provider}/verify"},
+	KindExternal:     {"external account", 0, "externalAuth/verify"},
+	KindTOTP:         {"authenticator app", familyDevice, "users/mfa/auth/totp"},
+	KindPasskey:      {"passkey", familyOtherFactor, "users/mfa/auth/passkey"},
+	KindRecoveryCode: {"recovery code", familyOtherFactor, ""},
 }
 
 // String names the credential for a person, as in "email ada@example.com". It
 // has no control characters.
 func (c Credential) String() string {
-	kind := cmp.Or(kindNames[c.Kind], string(c.Kind))
+	kind := cmp.Or(kinds[c.Kind].name, string(c.Kind))
 	if c.Kind == KindSocial {
-		kind = cmp.Or(c.Provider, "social") + " account"
+		kind = cmp.Or(c.Provider, "social") + " " + kind
 	}
 	detail := cmp.Or(c.Address, c.Username, c.Email, c.Alias)
 	if c.Phone != "" {
@@ -84,13 +105,12 @@ func (c Credential) String() string {
 	return text.Plain(strings.TrimSpace(kind + " " + detail))
 }
 
-func (c Credential) isFactor() bool {
-	return c.Kind == KindTOTP || c.Kind == KindPasskey || c.Kind == KindRecoveryCode
-}
+func (c Credential) isFactor() bool { return c.isDevice() || kinds[c.Kind].family == familyOtherFactor }
+func (c Credential) isDevice() bool { return kinds[c.Kind].family == familyDevice }
+func (c Credential) isReauth() bool { return kinds[c.Kind].family == familyReauth }
 
-// isReauth reports whether proving c counts as re-auth, which MFA outranks.
-func (c Credential) isReauth() bool {
-	return c.Kind == KindEmail || c.Kind == KindPhone || c.Kind == KindWallet || c.Kind == KindSocial
+func (c Credential) proofRoute() string {
+	return strings.Replace(kinds[c.Kind].route, "{provider}", c.Provider, 1)
 }
 
 var (

@@ -175,12 +175,12 @@ func (l *links) lookUp(ctx context.Context, snap session.Snapshot, user userCred
 
 func unlinkCall(cred Credential, user userCredentials) api.Call {
 	body := wire.Unlink{CredentialID: cred.ID}
-	switch cred.Kind {
-	case KindPasskey:
+	switch {
+	case cred.Kind == KindPasskey:
 		return api.Call{Method: http.MethodDelete, Path: "users/passkeys", In: wire.DeletePasskey{PasskeyID: cred.ID}}
-	case KindTOTP, kindOtherDevice:
+	case cred.isDevice() || cred.Kind == kindOtherDevice:
 		return api.Call{Method: http.MethodDelete, Path: "users/mfa/" + cred.ID, Header: http.Header{"X-Mfa-Auth-Token": {""}}}
-	case KindWallet:
+	case cred.Kind == KindWallet:
 		body = wire.Unlink{WalletID: cred.ID}
 	}
 	// Dynamic's React SDK names the user's primary wallet, unless that is the one to go.

@@ -21,24 +21,6 @@ type ageRule struct {
 	do     func(api.Call) error // makes a request as the user
 }
 
-// proofRoutes has the route that proves each kind of credential. A social account's
-// route depends on its provider. No other kind counts, whatever its age.
-var proofRoutes = map[Kind]string{ //nolint:gosec // paths, not credentials
-	KindEmail:    "emailVerifications/verify",
-	KindPhone:    "smsVerifications/verify",
-	KindWallet:   "wallets/verify",
-	KindExternal: "externalAuth/verify",
-	KindTOTP:     "users/mfa/auth/totp",
-	KindPasskey:  "users/mfa/auth/passkey",
-}
-
-func proofRoute(c Credential) string {
-	if c.Kind == KindSocial {
-		return "providers/" + c.Provider + "/verify"
-	}
-	return proofRoutes[c.Kind]
-}
-
 // narrow returns those of the offered credentials that are old enough, and when the next
 // will be, or zero. If there are none, the error says when too.
 func (r ageRule) narrow(offered []Credential, user userCredentials) (old []Credential, next time.Time, _ error) {
@@ -80,15 +62,15 @@ func (r ageRule) checkRequest(c Credential, call api.Call) (proofKey, error) {
 		RawID string `json:"rawId"`
 	}
 	encoded, err := json.Marshal(call.In)
-	if err != nil || json.Unmarshal(encoded, &body) != nil || call.Path != proofRoute(c) {
+	if err != nil || json.Unmarshal(encoded, &body) != nil || call.Path != c.proofRoute() {
 		return proofKey{}, errNotOld(c.Kind)
 	}
-	switch c.Kind {
-	case KindTOTP: // with no id, Dynamic would take a code from the default device
+	switch {
+	case c.isDevice(): // with no id, Dynamic would take a code from the default device
 		if body.ID == "" || body.ID != c.ID {
 			return proofKey{}, errNotOld(c.Kind)
 		}
-	case KindPasskey: // the browser chooses the passkey, whichever one was offered
+	case c.Kind == KindPasskey: // the browser chooses the passkey, whichever one was offered
 		key := passkeyKey(body.RawID)
 		return key, r.checkReply(key, nil)
 	}
@@ -103,7 +85,7 @@ func (r ageRule) checkReply(key proofKey, user *wire.User) (err error) {
 	switch {
 	case key.kind == KindExternal: // the app's own word
 		return nil
-	case key.kind == KindTOTP || key.kind == KindPasskey:
+	case Credential{Kind: key.kind}.isFactor():
 		known, err = r.factors()
 	case user != nil:
 		known = datedCredentials(credentialsOf(user))
@@ -135,7 +117,7 @@ func (r ageRule) factors() (datedList, error) {
 	}
 	var factors datedList
 	for _, d := range listed.Devices {
-		if c := (Credential{ID: d.ID, Kind: Kind(d.Type), Alias: d.Alias}); c.Kind == KindTOTP {
+		if c := (Credential{ID: d.ID, Kind: Kind(d.Type), Alias: d.Alias}); c.isDevice() {
 			factors = append(factors, dated{c, keyOf(c), d.VerifiedAt.Value})
 		}
 	}

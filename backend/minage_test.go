@@ -99,7 +99,7 @@ func TestWithoutAMinimumAgeARecoveryCodePassesConfirm(t *testing.T) {
 }
 
 func TestStolenSessionCannotKeepGuessingTheOldFactorsCode(t *testing.T) {
-	rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+	rig.Bubble(t, func(_ *testing.T, r *rig.Rig) {
 		r.User.AddTOTP()
 		time.Sleep(2 * day)
 		a := newApp(r, withMinAge)
