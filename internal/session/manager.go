@@ -126,13 +126,13 @@ func (m *Manager) Current(ctx context.Context) (Snapshot, error) {
 	switch {
 	case err != nil:
 	case !snap.usable && m.CanSignIn(ctx):
-		err = m.signIns.again(ctx, nil)
+		err = m.again(ctx, nil)
 	case !snap.usable:
 		return snap, nil
 	case !snap.isCredible() && m.CanSignIn(ctx):
 		// Another client has seeded the store. If that is a forgery, this call must not fail.
 		if err = m.admission.checkSeed(ctx, snap.Session); isRefusal(err) {
-			err = m.signIns.again(ctx, snap.Session)
+			err = m.again(ctx, snap.Session)
 		}
 	case m.refresher.due(snap.Session, snap.At):
 		err = m.refresher.refresh(ctx)
@@ -188,7 +188,7 @@ func (m *Manager) Set(ctx context.Context, jwt string) error {
 // session. On the way it calls endPrompts, for the layer above to end its own.
 func (m *Manager) SignOut(ctx context.Context, endPrompts func()) error {
 	return beginSignOut(&m.reader, m.remote).finish(ctx, func() {
-		m.signIns.queue.FailAll(ErrUserChanged, func(string) bool { return true })
+		m.queue.FailAll(ErrUserChanged, func(string) bool { return true })
 		endPrompts()
 	})
 }

@@ -60,7 +60,7 @@ func (m *Manager) Send(r *Request) (*http.Response, error) {
 			replaced++
 		} else if err == nil && !hasSignedIn && m.CanSignIn(ctx) {
 			hasSignedIn, found = true, true
-			if err = m.signIns.again(ctx, snap.Session); err == nil {
+			if err = m.again(ctx, snap.Session); err == nil {
 				snap, err = m.Reload(ctx, r.Snapshot)
 			}
 		}

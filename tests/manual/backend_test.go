@@ -25,18 +25,21 @@ func TestProgramOfTheGuideGuardsAWithdrawal(t *testing.T) {
 		"DYNAMIC_BASE_URL=" + r.BaseURL,
 	}
 	rig.OK(t, server.Start())
-	exited := rig.Go(server.Wait)
+	exited := make(chan struct{})
+	go func() { _ = server.Wait(); close(exited) }()
+	t.Cleanup(func() { <-exited })
 	// The program tells nobody when it listens.
 	for poll := time.Tick(10 * time.Millisecond); ; <-poll {
-		if len(exited) > 0 {
-			t.Fatalf("the server exited: %v", <-exited)
+		select {
+		case <-exited:
+			t.Fatalf("the server ended with %v", server.ProcessState)
+		default:
 		}
 		if conn, err := net.Dial("tcp", addr); err == nil {
 			conn.Close()
 			break
 		}
 	}
-	t.Cleanup(func() { <-exited })
 	post := func(path, body string) (int, string) {
 		req := rig.Must(http.NewRequest(http.MethodPost, "http://"+addr+path, strings.NewReader(body)))(t)
 		req.Header.Set("Authorization", "Bearer "+r.Cfg.Session)

@@ -57,6 +57,7 @@ func TestPanicInAStoreIsAnErrorAndIsOutlasted(t *testing.T) {
 			err := errors.Join(r.Sign(t.Context(), c), c.SignOut(t.Context()))
 			store.method.Store("")
 			time.Sleep(time.Second)
+			synctest.Wait()
 			rig.Equal(t, rig.Must(store.Load(t.Context()))(t).Session, "")
 
 			told := fmt.Sprint(err, &log)
