@@ -77,7 +77,7 @@ type SignRequest struct {
 
 	// BeforeSend, if it is set, runs before each attempt to send the request, after
 	// any proof and any other wait. Its error stops the request unsent. If Config.Base is
-	// nil or an *http.Transport, it runs once the request has its connection.
+	// nil, it runs once the request has its connection.
 	BeforeSend func(context.Context) error
 }
 

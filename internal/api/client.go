@@ -39,7 +39,7 @@ type Client struct {
 	Clock Clock
 
 	site       Site
-	traces     bool // Base is known to say when a request has its connection
+	isPool     bool // Base is the default
 	headers    headers
 	pacing     pacing
 	deviceKey  *Key
@@ -50,8 +50,9 @@ type Client struct {
 
 // New returns a client.
 func New(cfg Config) *Client {
+	_, isPool := cfg.Base.(*Pool)
 	c := &Client{
-		site: cfg.Site, Base: guardedBase{cfg.Base}, traces: firesTraces(cfg.Base), Clock: Clock{local: cfg.Now},
+		site: cfg.Site, Base: guardedBase{cfg.Base}, isPool: isPool, Clock: Clock{local: cfg.Now},
 		headers:   headers{origin: cfg.Origin, extra: cfg.Header, sessionKey: cfg.SessionKey},
 		pacing:    pacing{cfg.Pacer, cfg.Logger, cfg.NewError},
 		deviceKey: cfg.DeviceKey, sessionKey: cfg.SessionKey, log: cfg.Logger, newError: cfg.NewError,
@@ -183,7 +184,8 @@ func (c *Client) roundTrip(r *Request, out *http.Request) (resp *http.Response, 
 	}
 	base := c.Base
 	if r.BeforeSend != nil {
-		base = lastCheck{base, c.traces, r.BeforeSend}
+		// It gets the caller's context, since the attempt's would trace its own requests too.
+		base = lastCheck{base, c.isPool, func() error { return r.BeforeSend(r.Context()) }}
 	}
 	if r.typed {
 		base = retry.Timed{Base: base}

@@ -6,32 +6,23 @@ import (
 	"net/http/httptrace"
 )
 
-// firesTraces reports whether base is net/http's own, which calls the hooks of httptrace.
-func firesTraces(base http.RoundTripper) bool {
-	switch base.(type) {
-	case *Pool, *http.Transport:
-		return true
-	}
-	return false
-}
-
 // stoppedError is the error of a lastCheck. Its request was not sent.
 type stoppedError struct{ error }
 
 func (e stoppedError) Unwrap() error { return e.error }
 
 // lastCheck is a transport that runs check as late as it can, and sends nothing if that
-// fails. A dial and a handshake can take seconds, so where base says when the request has
-// its connection, that is the moment.
+// fails. A dial and a handshake can take seconds, so over a Pool the moment is when the
+// request has its connection. Another base may never say when that is.
 type lastCheck struct {
 	base   http.RoundTripper
-	traces bool
-	check  func(context.Context) error
+	isPool bool
+	check  func() error
 }
 
 func (l lastCheck) RoundTrip(req *http.Request) (*http.Response, error) {
-	if !l.traces {
-		if err := l.check(req.Context()); err != nil {
+	if !l.isPool {
+		if err := l.check(); err != nil {
 			_ = req.Body.Close()
 			return nil, stoppedError{err}
 		}
@@ -41,7 +32,7 @@ func (l lastCheck) RoundTrip(req *http.Request) (*http.Response, error) {
 	ctx, stop := context.WithCancelCause(req.Context())
 	var failure error // net/http calls GotConn on this goroutine, before it writes
 	trace := &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
-		if failure = l.check(req.Context()); failure == nil {
+		if failure = l.check(); failure == nil {
 			return
 		}
 		// HTTP/2 writes nothing for a cancelled request. HTTP/1 may, and has no other user.

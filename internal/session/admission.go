@@ -28,20 +28,29 @@ type takeFunc func(now hold) (hold, bool)
 func storeOwn(ctx context.Context, r *reader, take takeFunc, apply change) error {
 	// The hold changes before the write, so that a sign-out knows of the JWT, and so that
 	// a failed write leaves the client no use of the sign-in that it was to replace.
-	before, taken, ok := r.holder.change(take)
+	written := make(chan struct{})
+	before, taken, ok := r.holder.change(func(now hold) (hold, bool) {
+		now.written = written
+		return take(now)
+	})
 	if !ok {
 		return errOutdated
 	}
 	return outliveWrite(ctx, func(ctx context.Context) error {
+		defer close(written)
+		tried := false
 		err := r.store.update(ctx, func(state tokenstate.State) (tokenstate.State, error) {
-			if !r.holder.get().sameAs(taken) {
+			if tried = true; !r.holder.get().sameAs(taken) {
 				return state, errOutdated
 			}
 			return apply(state)
 		})
+		// If the write surely did not land, the app's JWT is forgotten. The session of a
+		// sign-in is kept, since nobody else has it.
+		undo := errors.Is(err, errOutdated) || !tried && taken.state != signedIn
 		if err == nil {
 			r.holder.note(taken, accepted)
-		} else if errors.Is(err, errOutdated) && !taken.sameAs(before) {
+		} else if undo && !taken.sameAs(before) {
 			r.holder.change(func(now hold) (hold, bool) { return before, now.sameAs(taken) })
 		}
 		return err
@@ -61,7 +70,7 @@ func (a *admission) offer(ctx context.Context, jwt *Session, seen record, apply 
 
 // offerOwn offers the JWT that the client has already, unless the app changes h meanwhile.
 func (a *admission) offerOwn(ctx context.Context, h hold, seen record, apply offerChange) error {
-	if h.mustReplace() { // this finishes what SetSession could not
+	if h.mustReplace() { // SetSession has yet to store this JWT, so its rules apply
 		apply = applySetSession
 	}
 	return a.offer(ctx, h.own, seen, apply, func(now hold) (hold, bool) { return now, now.sameAs(h) })
@@ -111,7 +120,8 @@ func (a *admission) fallBack(ctx context.Context, refused record) error {
 	return a.shared(ctx, "fall back", h.own, func(ctx context.Context) error {
 		err := a.offerOwn(ctx, h, refused, applyFallBack)
 		if isRefusal(err) {
-			// A proven client forgets the JWT. Any other needs it, to show descent.
+			// Drop the refused JWT, unless the client is unproven: it is then the client's
+			// only claim to the stored session.
 			a.reader.holder.change(func(now hold) (hold, bool) {
 				forget := now.sameAs(h) && now.state == proven
 				now.own = nil

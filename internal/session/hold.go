@@ -56,6 +56,18 @@ type hold struct {
 	// lastUsed is the stored session that the client last used, or nil. A sign-out ends
 	// it even if the store cannot be read.
 	lastUsed *record
+	// written is closed once the attempt to store own has ended. It is nil if there was none.
+	written chan struct{}
+}
+
+// isWriting reports whether the client's own JWT is on its way to the store.
+func (h hold) isWriting() bool {
+	select {
+	case <-h.written:
+		return false
+	default:
+		return h.written != nil
+	}
 }
 
 func (h hold) isProven() bool    { return h.in(proven, signedIn, signingOut, signedOut) }
@@ -81,7 +93,8 @@ func (h hold) allows(stored record) bool {
 	if stored.session == nil {
 		return false
 	}
-	// A seed may be anyone's forgery, so only a client that was never given a JWT takes it.
+	// A JWT that Dynamic has not accepted may be forged. So a client that is tied to a
+	// user takes such a session only if it is the client's own.
 	isUsers := h.user == "" || h.user == stored.session.User && stored.Accepted()
 	return h.isProven() && isUsers || stored.descendsFrom(h.own)
 }

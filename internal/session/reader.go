@@ -31,7 +31,7 @@ type Snapshot struct {
 // only a JWT that Dynamic has not accepted, which gets no tokens.
 func (s *Snapshot) Usable() bool { return s.usable }
 
-// SignInID names the user's time in the store. It is empty unless Usable.
+// SignInID stays the same until the user signs out or changes. It is empty unless Usable.
 func (s *Snapshot) SignInID() string {
 	if !s.usable {
 		return ""
@@ -105,8 +105,30 @@ func (r *reader) Reload(ctx context.Context, began Snapshot) (Snapshot, error) {
 	return snap, err
 }
 
+// read never finds the client between two sessions. While a new one is being stored, the
+// old one may be unusable already, which would look like a sign-out.
 func (r *reader) read(ctx context.Context) (Snapshot, error) {
-	snap := Snapshot{hold: r.holder.get(), version: r.store.version.Load()}
+	for {
+		h := r.holder.get()
+		wasWriting := h.isWriting()
+		snap, err := r.readAs(ctx, h)
+		switch {
+		case err != nil || snap.usable:
+			return snap, err
+		case wasWriting:
+			select {
+			case <-h.written:
+			case <-ctx.Done():
+				return Snapshot{}, ctx.Err()
+			}
+		case r.holder.get().sameAs(h):
+			return snap, nil
+		}
+	}
+}
+
+func (r *reader) readAs(ctx context.Context, h hold) (Snapshot, error) {
+	snap := Snapshot{hold: h, version: r.store.version.Load()}
 	if !snap.hold.readsStore() {
 		return snap, nil
 	}

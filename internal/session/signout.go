@@ -16,7 +16,8 @@ import (
 )
 
 // readTimeout is how long a sign-out waits to read the store, if it already knows
-// of a sign-in to end. What a slower store shows may be a later sign-in.
+// of a sign-in to end. A slower read might return a sign-in that was made after SignOut,
+// which must not be ended.
 const readTimeout = time.Second
 
 // signOut is one sign-out. It ends the sign-ins that the client knows of, and the
