@@ -35,8 +35,8 @@ type signInHistory struct {
 	beganTime  time.Time
 	left       bool // the store has held another since
 	displaced  bool // by another sign-in, which does not revoke it
-	endedAt    int  // the store's count of attempted writes when a SignOut of it returned nil
-	ended      bool
+	leftAt     int  // the store's count of attempted writes when it last left
+	ended      bool // a SignOut of it has returned nil
 }
 
 func (h *history) tick() int { h.clock++; return h.clock }
@@ -74,7 +74,7 @@ func (h *history) lastStoredOf(id string) string {
 func (w *world) signedOut(id string) {
 	w.tally.SignOuts++
 	s := w.signIns[id]
-	s.ended, s.endedAt = true, int(w.shared.Writes.Load())
+	s.ended = true
 	w.require(s.left, signOutStays)
 }
 
@@ -97,7 +97,7 @@ func (w *world) committed(c rig.Commit) {
 	}
 	if w.genuine[before] && otherSignIn {
 		s := w.of(before)
-		s.left, s.displaced = true, s.displaced || after != ""
+		s.left, s.leftAt, s.displaced = true, int(w.shared.Writes.Load()), s.displaced || after != ""
 		// Only a sign-out that was called during this sign-in may empty the store of it.
 		w.require(w.genuine[after] || after == "" && m.signedOutAt > s.beganAt || after == "" && s.beganTime.Before(m.readingUntil), noneLost)
 	}
@@ -107,7 +107,7 @@ func (w *world) committed(c rig.Commit) {
 		// harmless. So may one that signed in with it, and was told that saving it had failed.
 		isOwn := after == m.given || w.set[after] || after == m.signedInWith
 		seeds := isOwn && before == "" && !lineage.Parse(c.After.Login).Accepted()
-		reseeded := c.Serial > s.endedAt && (seeds || after == before)
+		reseeded := c.Serial > s.leftAt && (seeds || after == before)
 		w.require(!s.ended || reseeded, signOutStays)
 		s.lastStored = after
 	}
