@@ -24,6 +24,7 @@ var nothing = rig.RoundTripFunc(func(*http.Request) (*http.Response, error) {
 // holding returns a transport over nothing that holds a token for signing.
 func holding(t testing.TB) (*rig.Rig, http.RoundTripper) {
 	r := rig.New(t)
+	r.Cfg.SessionKey = nil // the peers send no such header
 	r.SetPolicy(stepup.ScopeWalletSign, stepuptest.Policy{Enforced: true, Life: time.Hour})
 	base := r.Cfg.Base
 	r.Cfg.Now, r.Cfg.Origin = nil, ""

@@ -22,8 +22,9 @@ type headers struct {
 func (h *headers) copyOf(r *Request) *http.Request {
 	out := new(*r.HTTP)
 	out.RequestURI = "" // set on a request that a proxy passes on
-	if out.Header = r.HTTP.Header.Clone(); out.Header == nil {
-		out.Header = http.Header{}
+	out.Header = http.Header{}
+	for name, values := range r.HTTP.Header {
+		out.Header[name] = slices.Clip(values) // so that an append copies them
 	}
 	h.addExtra(out.Header, r)
 	if h.origin != "" && !has(out.Header, "Origin") {
@@ -33,17 +34,17 @@ func (h *headers) copyOf(r *Request) *http.Request {
 		out.Header["Accept-Encoding"] = readableEncodings(accepted)
 	}
 	if !r.Caller.Authorized && r.Bearer != "" {
-		out.Header.Set(HeaderAuthorization, r.Bearer)
+		out.Header[HeaderAuthorization] = []string{r.Bearer}
 		if !r.Caller.Cookie && h.cookie.Load() {
 			cookie := SessionCookie + "=" + r.Bearer[len(BearerPrefix):]
 			out.Header["Cookie"] = []string{strings.Join(append(out.Header["Cookie"], cookie), "; ")}
 		}
 	}
 	if h.sessionKey != nil && r.Area == SDK && !r.Caller.Authorized && (r.Bearer != "" || r.typed) {
-		out.Header.Set("X-Dyn-Session-Public-Key", h.sessionKey.public)
+		out.Header["X-Dyn-Session-Public-Key"] = []string{h.sessionKey.public}
 	}
 	if r.Token != "" {
-		out.Header.Set(HeaderElevated, r.Token)
+		out.Header[HeaderElevated] = []string{r.Token}
 	}
 	return out
 }

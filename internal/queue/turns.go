@@ -55,4 +55,7 @@ func (t *Turns) leave(name string, l *lock) {
 	if l.users--; l.users == 0 {
 		delete(t.locks, name)
 	}
+	if len(t.locks) == 0 {
+		t.locks = nil // so that an idle client is small
+	}
 }

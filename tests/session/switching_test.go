@@ -44,7 +44,7 @@ func TestCallWaitsForASignInThatIsBeingStored(t *testing.T) {
 			store.hook.Store(new(func() error {
 				meanwhile = rig.Go(func() error { return rig.Err(c.Credentials(ctx)) })
 				synctest.Wait()
-				return nil
+				return ctx.Err()
 			}))
 			rig.OK(t, c.SignIn(ctx, reauth.EmailIdentity(bob.Email, bob.Answer)))
 			rig.OK(t, <-meanwhile)
