@@ -18,9 +18,11 @@ func authorizationPayload(wallet string, given types.SetCodeAuthorization) (payl
 	case given.Nonce == math.MaxUint64:
 		return payload{}, errs.Invalid("wallet: the authorization's Nonce must be below 2^64 - 1")
 	}
-	auth := types.SetCodeAuthorization{ChainID: given.ChainID, Address: given.Address, Nonce: given.Nonce}
+	auth := types.SetCodeAuthorization{ // without any old signature
+		ChainID: given.ChainID, Address: given.Address, Nonce: given.Nonce,
+	}
 	digest := auth.SigHash()
-	context := &authorizationContext{Address: auth.Address, ChainID: auth.ChainID.Uint64(), Nonce: auth.Nonce}
+	context := &authorizationContext{auth.Address, auth.ChainID.Uint64(), auth.Nonce}
 	return payload{
 		request:  Request{Authorization: &auth, Description: describe.Authorization(wallet, auth)},
 		message:  hex.EncodeToString(digest[:]),

@@ -99,5 +99,6 @@ func setCode(account string, auth types.SetCodeAuthorization) string {
 	if auth.Address == (common.Address{}) {
 		return fmt.Sprintf("remove any code from %s on %s", account, where)
 	}
-	return fmt.Sprintf("give the code at %s full control of %s on %s", auth.Address.Hex(), account, where)
+	return fmt.Sprintf("give the code at %s full control of %s on %s",
+		auth.Address.Hex(), account, where)
 }

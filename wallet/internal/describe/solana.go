@@ -41,7 +41,8 @@ func stepf(format string, args ...any) step { return step{words: fmt.Sprintf(for
 // SolanaTx describes the signing of a transaction for the cluster with Dynamic's id cluster.
 func SolanaTx(wallet string, m solanatx.Message, cluster string) string {
 	name := clusterNames[cluster]
-	start := fmt.Sprintf("use wallet %s to sign a transaction on %s that ", wallet, chainName(name, cluster))
+	start := fmt.Sprintf("use wallet %s to sign a transaction on %s that ",
+		wallet, chainName(name, cluster))
 	fee, others := readFee(m)
 	end := fmt.Sprintf("; %s pays %s", base58.Encode(m.Signers[0]), fee.words(name != ""))
 

@@ -58,7 +58,8 @@ func readFee(m solanatx.Message) (fee solanaFee, others []solanatx.Instruction) 
 func (f solanaFee) words(knownCluster bool) string {
 	switch {
 	case !knownCluster:
-		return fmt.Sprintf("a priority fee of up to %s, and a base fee that is not shown", sol(f.priority))
+		return fmt.Sprintf("a priority fee of up to %s, and a base fee that is not shown",
+			sol(f.priority))
 	case f.priority.Sign() == 0:
 		return "a fee of " + sol(f.base)
 	}

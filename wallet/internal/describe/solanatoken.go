@@ -39,14 +39,16 @@ func tokenStep(in instruction) step {
 		mints = "mints %s into token account %s"
 		burns = "burns %s from token account %s"
 		opens = "opens token account %s for the owner %s and token %s"
+
+		unnamed = "a token that is not shown" // the instruction names only accounts
 	)
 	switch in.Uint8() {
 	case tokenTransfer:
-		return stepf(sends, in.units("a token that is not shown").exact, in.account(0), in.account(1))
+		return stepf(sends, in.units(unnamed).exact, in.account(0), in.account(1))
 	case transferChecked:
 		return stepf(sends, in.tokens(in.account(1)).exact, in.account(0), in.account(2))
 	case approve:
-		return stepf(lets, in.account(1), in.units("a token that is not shown").allowance(), in.account(0))
+		return stepf(lets, in.account(1), in.units(unnamed).allowance(), in.account(0))
 	case approveChecked:
 		return stepf(lets, in.account(2), in.tokens(in.account(1)).allowance(), in.account(0))
 	case revoke:
