@@ -11,6 +11,7 @@ import (
 	"github.com/stepup-go/stepup"
 	"github.com/stepup-go/stepup/internal/approval"
 	"github.com/stepup-go/stepup/internal/claims"
+	"github.com/stepup-go/stepup/internal/retry"
 	"github.com/stepup-go/stepup/tokenstate"
 )
 
@@ -69,6 +70,9 @@ func (p *pageConfirms) approve(ctx context.Context, c challengeV1, token string)
 	if err := p.checkClaims(read, ch.Scopes, saved.SavedAt(), now); err != nil {
 		return err
 	}
+	if err := awaitAge(ctx, read.IssuedAt.Time, now); err != nil {
+		return err
+	}
 	// The digest leaves the signature out, so that no other spelling of it counts as new.
 	signed := token[:strings.LastIndexByte(token, '.')]
 	spent := spentTokenV1{digestOf(signed), read.ExpiresAt.Time}
@@ -82,6 +86,17 @@ func (p *pageConfirms) approve(ctx context.Context, c challengeV1, token string)
 		state.Add(approved, now)
 		return nil
 	})
+}
+
+// awaitAge waits until a token is too old for any challenge that opens from then on. Only
+// then may it be spent. If the store loses the record of that, the challenges that are open
+// refuse the token because their record has gone, and later ones because of its age.
+func awaitAge(ctx context.Context, issued, now time.Time) error {
+	const tooOld = issueSlack + time.Second
+	if wait := issued.Add(tooOld).Sub(now); wait > 0 {
+		return retry.Sleep(ctx, min(wait, 2*tooOld)) // it is longer only if the clocks disagree
+	}
+	return nil
 }
 
 // resume returns the challenge and the time on Dynamic's clock, if Dynamic accepts the

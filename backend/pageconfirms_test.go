@@ -130,7 +130,7 @@ func TestEveryClaimOfAPagesTokenIsChecked(t *testing.T) {
 		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
 			m, now := newMinter(r), r.Now().Unix()
 			r.Cfg.Now = func() time.Time { return r.Now().Add(skew) }
-			p := newApp(r, withPageConfirms).signIn()
+			p, start := newApp(r, withPageConfirms).signIn(), r.Now()
 			for _, c := range []struct {
 				claims jwt.MapClaims
 				status int
@@ -152,6 +152,7 @@ func TestEveryClaimOfAPagesTokenIsChecked(t *testing.T) {
 				{jwt.MapClaims{"sid": "one"}, 422},
 				{jwt.MapClaims{"sid": "one", "singleUse": false}, 204},
 			} {
+				r.Advance(start.Sub(r.Now())) // a token that passes is held, so set the clock back to now
 				got := p.giveToken(p.post("/withdraw/5").challenged(), m.token(c.claims))
 				if paid := p.post("/withdraw/5").status == 200; got.status != c.status || paid != (c.status == 204) {
 					t.Errorf("%v, with the clock off by %v: status %d, paid %t", c.claims, skew, got.status, paid)
@@ -280,4 +281,20 @@ func TestSpentTokensAreKeptUntilTheyExpire(t *testing.T) {
 			rig.Equal(t, get(t, store, key), "")
 		}
 	})
+}
+
+func TestTokenDoesNotPayAgainThoughItsRecordIsLostAtOnce(t *testing.T) {
+	for _, offset := range []time.Duration{0, 999 * time.Millisecond} {
+		rig.Bubble(t, func(t *testing.T, r *rig.Rig) {
+			time.Sleep(offset) // into the second in which the token is made
+			store := newSpyStore()
+			p := newApp(r, withStore(store), withPageConfirms).signIn()
+			ch := p.post("/withdraw/5")
+			token := p.ownToken(userUpdate)
+			p.giveToken(ch, token).is(204)
+			p.post("/withdraw/5").is(200)
+			store.lose(t, "spent:")
+			p.giveToken(p.post("/withdraw/5000"), token).refusedToken()
+		})
+	}
 }
